@@ -1,0 +1,1 @@
+"""Record types, the store interface, and its SQLite and MongoDB backends."""

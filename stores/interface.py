@@ -1,0 +1,101 @@
+"""What every store promises. tests/stores/test_conformance.py holds each backend to it.
+
+A store is a set of records with one counter, the revision, which every commit raises by one. It answers
+no questions about single records: each process keeps them all in memory and follows `changes`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Sequence
+
+import msgspec
+
+from gatekeeper.stores.records import AuditEntry, Category, Record
+
+Key = tuple[str, str]  # a record's kind and id
+
+
+class StoreError(Exception):
+    """No driver's own exception leaves a store. Messages are fit to show, and hold no password."""
+
+
+class ConflictError(StoreError):
+    """The commit would give one unique name to two records."""
+
+
+class OutdatedError(StoreError):
+    """Something that the commit depends on has changed. Catch up, decide again, and retry."""
+
+
+class UnavailableError(StoreError):
+    """The store is unreachable, locked, read-only, full or damaged."""
+
+
+class NewerFormatError(StoreError):
+    """A later release wrote this store. It has not been touched."""
+
+
+class Batch(msgspec.Struct, frozen=True):
+    """Writes that belong together. No key appears twice."""
+
+    puts: Sequence[Record] = ()
+    deletes: Sequence[Key] = ()
+    audit: Sequence[AuditEntry] = ()
+
+
+class Changes(msgspec.Struct, frozen=True):
+    revision: int
+    puts: Sequence[Record] = ()
+    deletes: Sequence[Key] = ()
+    whole: bool = False  # `puts` is the entire store: forget whatever it does not list
+
+
+class AuditQuery(msgspec.Struct, frozen=True, kw_only=True):
+    """Conditions that must all hold. None sets no condition."""
+
+    tenant_id: str | None = None
+    category: Category | None = None
+    text: str | None = None  # a literal part of AuditEntry.search_text(), in any case
+    since: float | None = None  # inclusive
+    until: float | None = None  # exclusive
+    before_id: str | None = None  # the last id of the previous page
+    up_to_revision: int | None = None
+    limit: int = 100
+
+
+class Store(ABC):
+    """Any method may raise UnavailableError, and works again, unprompted, once the store is back."""
+
+    @abstractmethod
+    async def open(self) -> None:
+        """Connect, and create or migrate the schema. Safe while other processes do the same."""
+
+    @abstractmethod
+    async def close(self) -> None:
+        """Release connections and threads. Safe after a failed `open`."""
+
+    @abstractmethod
+    async def changes(self, since: int) -> Changes:
+        """The latest state of each record that changed after revision `since`, each key once.
+
+        The answer holds whole commits only, and every commit acknowledged before the call. Its cost
+        follows what changed. It is `whole` if `since` is 0, is ahead of the store, or is older than the
+        deletions that the store still remembers.
+        """
+
+    @abstractmethod
+    async def commit(self, batch: Batch, after: int, depends_on: Collection[str]) -> int:
+        """Store all of the batch or none, durably, and return the new revision.
+
+        Raises OutdatedError if a record of a kind in `depends_on` was put or deleted after revision
+        `after`, or if the store can no longer tell. Raises ConflictError if two records of a kind would
+        share a unique name once the batch is applied. After UnavailableError the batch may or may not
+        have been stored, but never in part.
+        """
+
+    @abstractmethod
+    async def audit(self, query: AuditQuery) -> list[AuditEntry]:
+        """One page of matching entries, by id, newest first."""
+
+    @abstractmethod
+    async def purge(self, deleted_before: float, audit_before: float) -> None:
+        """Forget deletions, and remove audit entries, from before the given times."""

@@ -1,0 +1,309 @@
+"""Everything that GateKeeper stores. Field names are the stored format.
+
+Times are seconds since 1970, UTC. A new field needs a default, so that older data still opens.
+"""
+
+import unicodedata
+from typing import Any, ClassVar, Literal
+
+import msgspec
+
+Action = Literal["add", "delete", "edit", "view"]
+AccessMode = Literal["open", "roles", "scoped"]
+ScopeType = Literal["tenant", "farm", "parcel"]
+
+ACTIONS: tuple[Action, ...] = ("add", "delete", "edit", "view")
+
+
+def fold(text: str) -> str:
+    """The form in which names are compared: case and look-alike encodings make no difference."""
+    return text.lower() if text.isascii() else unicodedata.normalize("NFKC", text).casefold()
+
+
+def unique_name(*parts: str) -> str:
+    return "\x1f".join(map(fold, parts))
+
+
+class Record(msgspec.Struct, frozen=True, kw_only=True, gc=False):
+    kind: ClassVar[str]
+
+    id: str
+
+    def unique_names(self) -> tuple[str, ...]:
+        """Names that no other record of this kind may have."""
+        return ()
+
+
+class Expiring(Record, frozen=True, kw_only=True):
+    """A record that counts for nothing after its time, and is then purged."""
+
+    expires_at: float
+
+
+class Tenant(Record, frozen=True, kw_only=True):
+    kind = "tenant"
+
+    code: str
+    name: str
+    active: bool = True
+
+    def unique_names(self) -> tuple[str, ...]:
+        return (unique_name(self.code),)
+
+
+class User(Record, frozen=True, kw_only=True):
+    kind = "user"
+
+    username: str
+    email: str
+    password_hash: str = ""  # empty: no password has been set, and none is accepted
+    first_name: str = ""
+    last_name: str = ""
+    tenant_id: str | None = None
+    group_ids: tuple[str, ...] = ()
+    active: bool = True
+    platform_admin: bool = False
+    tenant_admin: bool = False
+    read_only: bool = False
+    may_register: tuple[str, ...] = ()  # proxy names
+    created_at: float = 0
+
+    def unique_names(self) -> tuple[str, ...]:
+        # One namespace, because either signs in.
+        return tuple({unique_name(name) for name in (self.username, self.email) if name})
+
+
+class Group(Record, frozen=True, kw_only=True):
+    kind = "group"
+
+    tenant_id: str
+    name: str
+
+    def unique_names(self) -> tuple[str, ...]:
+        return (unique_name(self.tenant_id, self.name),)
+
+
+class Role(Record, frozen=True, kw_only=True):
+    kind = "role"
+
+    tenant_id: str
+    service_id: str
+    name: str
+    actions: tuple[Action, ...]
+
+    def unique_names(self) -> tuple[str, ...]:
+        return (unique_name(self.tenant_id, self.service_id, self.name),)
+
+
+class Grant(Record, frozen=True, kw_only=True):
+    kind = "grant"
+
+    tenant_id: str
+    role_id: str
+    user_id: str | None = None  # exactly one of user_id and group_id is set
+    group_id: str | None = None
+    scope_type: ScopeType
+    scope_id: str = ""  # empty for the tenant
+    label: str = ""  # shown to clients in place of the role's name, where an imported grant had its own
+
+    def unique_names(self) -> tuple[str, ...]:
+        holder = self.user_id or self.group_id or ""
+        return (unique_name(holder, self.role_id, self.scope_type, self.scope_id),)
+
+
+class Service(Record, frozen=True, kw_only=True):
+    kind = "service"
+
+    code: str
+    name: str
+    proxy_name: str
+    access: AccessMode = "roles"
+    active: bool = True
+    tenant_ids: tuple[str, ...] | None = None  # None: every tenant
+    view_posts: tuple[str, ...] = ()  # paths where POST counts as view; a final * covers all below
+    allow_encoded_slashes: bool = False
+    last_query_value: bool = False
+
+    def unique_names(self) -> tuple[str, ...]:
+        return unique_name("code", self.code), unique_name("proxy", self.proxy_name)
+
+
+class Route(Record, frozen=True, kw_only=True):
+    kind = "route"
+
+    number: int  # what clients know as service_id
+    service_id: str
+    endpoint: str
+    shape: str  # the endpoint with its placeholders' names removed
+    methods: tuple[str, ...]
+    base_url: str
+    params: str = ""
+    comments: str = ""
+    vetted: bool = False  # a platform admin chose base_url
+
+    def unique_names(self) -> tuple[str, ...]:
+        return (f"{self.service_id} {self.shape}",)  # paths are case-sensitive
+
+
+class Mirrored(Record, frozen=True, kw_only=True):
+    """The catalog's copy of one of FarmCalendar's records."""
+
+    name: str = ""
+    payload: str = "{}"  # the record, as JSON text
+    synced_at: float | None = None  # None: named by an admin, not yet seen in FarmCalendar
+    gone: bool = False
+
+
+class Farm(Mirrored, frozen=True, kw_only=True):
+    kind = "farm"
+
+    tenant_id: str | None = None
+
+
+class Parcel(Mirrored, frozen=True, kw_only=True):
+    kind = "parcel"
+
+    farm_id: str | None = None
+
+
+class Ownership(Record, frozen=True, kw_only=True):
+    """The tenant that a FarmCalendar record belongs to while it has no parcel."""
+
+    kind = "ownership"
+
+    tenant_id: str
+    collection: str
+
+
+class SyncStatus(Record, frozen=True, kw_only=True):
+    """The last catalog sync, and the lease that lets one process sync at a time."""
+
+    kind = "sync_status"
+
+    holder: str = ""
+    lease_until: float = 0
+    attempted_at: float = 0
+    succeeded_at: float = 0
+    error: str = ""
+    farms: int = 0
+    parcels: int = 0
+    changed: int = 0
+
+
+class Session(Expiring, frozen=True, kw_only=True):
+    """One sign-in. The id is its refresh token's jti or, in a browser, the hash of its cookie."""
+
+    kind = "session"
+
+    user_id: str
+    browser: bool = False
+    created_at: float = 0
+    address: str = ""
+    user_agent: str = ""
+
+
+class RevokedToken(Expiring, frozen=True, kw_only=True):
+    """An access token, by jti, that is refused although its session goes on."""
+
+    kind = "revoked_token"
+
+
+class LoginFailures(Expiring, frozen=True, kw_only=True):
+    kind = "login_failures"
+
+    account: str  # a user's id, a hash of an unknown name, or empty for the address as a whole
+    address: str
+    times: tuple[float, ...]
+
+
+class Link(Expiring, frozen=True, kw_only=True):
+    """A one-time link, by the hash of its secret: sets a password or, with no user, makes the first admin."""
+
+    kind = "link"
+
+    user_id: str | None = None
+
+
+class SecondFactor(Record, frozen=True, kw_only=True):
+    """A user's TOTP enrolment, under the user's id."""
+
+    kind = "second_factor"
+
+    secret: str
+    confirmed: bool = False
+    last_step: int = 0
+    recovery_hashes: tuple[str, ...] = ()
+
+
+class ApiKey(Record, frozen=True, kw_only=True):
+    kind = "api_key"
+
+    user_id: str
+    name: str
+    secret_hash: str
+    service_ids: tuple[str, ...] | None = None  # None: no limit
+    actions: tuple[Action, ...] = ACTIONS
+    created_at: float = 0
+    expires_at: float | None = None
+
+
+class SigningKey(Record, frozen=True, kw_only=True):
+    kind = "signing_key"
+
+    algorithm: str
+    secret: str  # the shared key, or a private key in PEM
+    created_at: float = 0
+    expires_at: float | None = None  # set on rotation: until then it still verifies
+
+
+class Traffic(Expiring, frozen=True, kw_only=True):
+    """Requests in one hour by one tenant's users (empty: by anyone else)."""
+
+    kind = "traffic"
+
+    hour: int  # hours since 1970
+    tenant_id: str
+    requests: int = 0
+    refusals: int = 0
+
+
+KINDS: dict[str, type[Record]] = {
+    record_type.kind: record_type
+    for record_type in (
+        Tenant, User, Group, Role, Grant, Service, Route, Farm, Parcel, Ownership, SyncStatus, Session,
+        RevokedToken, LoginFailures, Link, SecondFactor, ApiKey, SigningKey, Traffic,
+    )
+}  # fmt: skip
+
+Category = Literal["change", "sign_in", "write", "refusal"]
+
+
+class AuditEntry(msgspec.Struct, frozen=True, kw_only=True):
+    id: str  # sorts by time
+    at: float
+    category: Category
+    event: str  # such as "grant.created" or "sign_in.failed"
+    actor: str = ""
+    actor_id: str | None = None
+    tenant_id: str | None = None  # whose admins may read it; None: platform admins alone
+    target: str = ""
+    detail: str = ""
+    before: dict[str, Any] | None = None
+    after: dict[str, Any] | None = None
+    address: str = ""
+    request_id: str = ""
+    count: int = 1  # above 1 where a flood was counted
+
+    def search_text(self) -> str:
+        return fold(" ".join((self.event, self.actor, self.target, self.detail, self.request_id)))
+
+
+_DECODERS = {kind: msgspec.json.Decoder(record_type) for kind, record_type in KINDS.items()}
+
+
+def encode(record: Record | AuditEntry) -> str:
+    return msgspec.json.encode(record).decode()
+
+
+def decode(kind: str, text: str) -> Record:
+    return _DECODERS[kind].decode(text)
