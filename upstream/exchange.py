@@ -1,0 +1,198 @@
+"""One request and its answer, streamed both ways with back-pressure."""
+
+import asyncio
+
+from gatekeeper.upstream.answer import Answer, Headers
+from gatekeeper.upstream.connection import Connection, Origin
+from gatekeeper.upstream.errors import AnswerTooLargeError, UpstreamError, UpstreamTimeoutError
+from gatekeeper.upstream.pool import Pool
+
+HIGH_WATER = 256 * 1024  # unread bytes at which the upstream is made to wait
+
+_REPEATABLE = frozenset({"GET", "HEAD", "OPTIONS"})
+_BODY_EXPECTED = frozenset({"POST", "PUT", "PATCH"})
+
+
+class Exchange:
+    """Call `start`; for a streamed body, `write` and `end`; `head`; then `read` or `read_all`; and `close`.
+
+    An upstream may close a pooled connection just as a request goes out, and nobody can then tell whether
+    it arrived. So only requests that are safe to repeat use the pool. All others get a new connection,
+    and are sent once.
+    """
+
+    def __init__(
+        self,
+        pool: Pool,
+        origin: Origin,
+        method: str,
+        target: str,
+        headers: Headers,
+        body: bytes | None = b"",
+        length: int | None = None,
+    ) -> None:
+        """`headers` hold no Host and no framing. A `body` of None is streamed: `length` bytes, or in chunks."""
+        lines = [f"{method} {target} HTTP/1.1\r\nHost: {origin.authority}"]
+        lines += [f"{name}: {value}" for name, value in headers]
+        self._chunked = body is None and length is None
+        if self._chunked:
+            lines.append("Transfer-Encoding: chunked")
+        elif body is None or body or method in _BODY_EXPECTED:
+            lines.append(f"Content-Length: {length if body is None else len(body)}")
+        head = "\r\n".join(lines)
+        if head.count("\n") != len(lines) or head.count("\r") != len(lines):
+            raise ValueError("a line break in a request's target or headers")
+
+        self.origin = origin
+        self.answer = Answer(to_head_request=method == "HEAD")
+        self._pool = pool
+        self._request = head.encode("latin-1") + b"\r\n\r\n" + (body or b"")
+        self._sent = body is not None
+        self._repeatable = self._sent and method in _REPEATABLE
+        self._reused = False
+        self._connection: Connection | None = None
+        self._error: UpstreamError | None = None
+        self._paused = False
+        self._high_water = HIGH_WATER
+        self._reader: asyncio.Future[None] | None = None
+        self._writer: asyncio.Future[None] | None = None
+        self._progress_at = 0.0
+        self._timer: asyncio.TimerHandle | None = None
+
+    async def start(self) -> None:
+        connection = self._pool.take(self.origin) if self._repeatable else None
+        self._reused = connection is not None
+        if connection is None:
+            connection = await self._pool.connect(self.origin)
+        if self._error is not None:  # closed while connecting
+            connection.close()
+            raise self._error
+        if connection.transport.is_closing():
+            raise UpstreamError(f"{self.origin.authority} closed the connection at once")
+        self._connection = connection
+        connection.listener = self
+        connection.transport.write(self._request)
+        self._progress_at = self._pool.loop.time()
+        if self._timer is None:
+            self._timer = self._pool.loop.call_later(self._pool.silence_seconds, self._check_silence)
+
+    async def write(self, chunk: bytes) -> None:
+        """Send more of the body. Once the exchange is over this does nothing: `head` and `read` say why."""
+        connection = self._connection
+        if connection is None or not chunk or connection.transport.is_closing():
+            return
+        connection.transport.write(b"%x\r\n%b\r\n" % (len(chunk), chunk) if self._chunked else chunk)
+        self._progress_at = self._pool.loop.time()
+        if connection.congested and self._connection is not None:
+            self._writer = self._pool.loop.create_future()
+            await self._writer
+
+    def end(self) -> None:
+        self._sent = True
+        if self._chunked and self._connection is not None and not self._connection.transport.is_closing():
+            self._connection.transport.write(b"0\r\n\r\n")
+
+    async def head(self) -> Answer:
+        """Wait for the final status and headers."""
+        while not self.answer.status:
+            if self._error is None:
+                await self._more()
+            elif self._reused and not self.answer.begun:
+                self._error, self._repeatable = None, False
+                self.answer = Answer(to_head_request=self._request.startswith(b"HEAD "))
+                await self.start()
+            else:
+                raise self._error
+        return self.answer
+
+    async def read(self) -> bytes:
+        """The body's bytes that have arrived, waiting for some. Empty at its end; raises if it was cut."""
+        while not self.answer.chunks and not self.answer.complete:
+            if self._error is not None:
+                raise self._error
+            await self._more()
+        return self.answer.take()
+
+    async def read_all(self, limit: int) -> bytes:
+        self._high_water = limit
+        while max(self.answer.buffered, self.answer.length or 0) <= limit:
+            if self.answer.complete:
+                return self.answer.take()
+            if self._error is not None:
+                raise self._error
+            await self._more()
+        raise AnswerTooLargeError(f"{self.origin.authority} sent more than {limit} bytes")
+
+    def close(self) -> None:
+        """Give up whatever is unfinished. Harmless after a whole exchange."""
+        if not self.answer.complete:
+            self._reused = False
+            self._finish(self._error or UpstreamError("the exchange was abandoned"))
+
+    def _more(self) -> asyncio.Future[None]:
+        if self._paused and self._connection is not None:
+            self._paused = False
+            self._progress_at = self._pool.loop.time()
+            self._connection.transport.resume_reading()
+        self._reader = self._pool.loop.create_future()
+        return self._reader
+
+    # What the connection tells us.
+
+    def received(self, data: bytes) -> None:
+        answer = self.answer
+        try:
+            answer.feed(data)
+        except UpstreamError as error:
+            self._finish(UpstreamError(f"{self.origin.authority} sent a {error}"))
+            return
+        if answer.complete:
+            self._finish(None)
+            return
+        self._progress_at = self._pool.loop.time()
+        if answer.buffered > self._high_water and not self._paused and self._connection is not None:
+            self._paused = True
+            if not self._connection.transport.is_closing():
+                self._connection.transport.pause_reading()
+        _wake(self._reader)
+
+    def writable(self) -> None:
+        self._progress_at = self._pool.loop.time()
+        _wake(self._writer)
+
+    def disconnected(self, error: Exception | None) -> None:
+        if error is None:
+            self.answer.end_of_input()
+        problem = f"{self.origin.authority} closed the connection before its answer was whole"
+        self._finish(None if self.answer.complete else UpstreamError(problem))
+
+    def _check_silence(self) -> None:
+        limit = self._pool.silence_seconds
+        # While we are paused, the silence is our client's and not the upstream's.
+        remaining = limit if self._paused else self._progress_at + limit - self._pool.loop.time()
+        if remaining > 0.005:
+            self._timer = self._pool.loop.call_later(remaining, self._check_silence)
+        else:
+            self._reused = False
+            self._finish(UpstreamTimeoutError(f"{self.origin.authority} was silent for {limit:g} s"))
+
+    def _finish(self, error: UpstreamError | None) -> None:
+        self._error = error
+        self.answer.release()
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer = None
+        connection, self._connection = self._connection, None
+        if connection is not None:
+            clean = error is None and self._sent and self.answer.reusable and not self._paused
+            if clean and not connection.transport.get_write_buffer_size():
+                self._pool.give_back(connection)
+            else:
+                connection.close()
+        _wake(self._reader)
+        _wake(self._writer)
+
+
+def _wake(waiter: asyncio.Future[None] | None) -> None:
+    if waiter is not None and not waiter.done():
+        waiter.set_result(None)

@@ -1,0 +1,125 @@
+"""Opens connections, and keeps the idle ones. It never makes a request wait for a free slot."""
+
+import asyncio
+import ipaddress
+import socket
+import ssl
+from functools import cached_property
+
+from gatekeeper.upstream.connection import Connection, Origin
+from gatekeeper.upstream.errors import UpstreamError
+
+MAX_IDLE = 128  # per origin
+IDLE_SECONDS = 30
+
+
+def is_link_local(address: str) -> bool:
+    """True for the addresses at which clouds hand out a machine's credentials."""
+    ip = ipaddress.ip_address(address)
+    ip = getattr(ip, "ipv4_mapped", None) or ip
+    return ip.is_link_local or str(ip) == "fd00:ec2::254"
+
+
+class Pool:
+    def __init__(self, connect_seconds: float, silence_seconds: float, ca_file: str) -> None:
+        self.loop = asyncio.get_running_loop()
+        self.silence_seconds = silence_seconds
+        self._connect_seconds = connect_seconds
+        self._ca_file = ca_file
+        self._idle: dict[Origin, dict[Connection, None]] = {}  # oldest first
+        self._resolving: dict[str, asyncio.Future[list[str]]] = {}
+        self._sweep: asyncio.TimerHandle | None = None
+        self._closed = False
+
+    def take(self, origin: Origin) -> Connection | None:
+        idle = self._idle.get(origin)
+        while idle:
+            connection, _ = idle.popitem()
+            if not connection.transport.is_closing():
+                return connection
+        return None
+
+    def give_back(self, connection: Connection) -> None:
+        if self._closed:
+            connection.close()
+            return
+        connection.listener = None
+        connection.idle_since = self.loop.time()
+        idle = self._idle.setdefault(connection.origin, {})
+        idle[connection] = None
+        if len(idle) > MAX_IDLE:
+            self._discard(next(iter(idle)))
+        if self._sweep is None:
+            self._sweep = self.loop.call_later(IDLE_SECONDS, self._close_old)
+
+    async def connect(self, origin: Origin) -> Connection:
+        try:
+            async with asyncio.timeout(self._connect_seconds):
+                *others, last = await self.resolve(origin.host)
+                for address in others:
+                    try:
+                        async with asyncio.timeout(self._connect_seconds / (len(others) + 1)):
+                            return await self._connect_to(origin, address)
+                    except OSError:
+                        continue
+                return await self._connect_to(origin, last)
+        except (OSError, UnicodeError) as error:
+            raise UpstreamError(f"cannot connect to {origin.authority}: {str(error) or 'timed out'}") from error
+
+    async def resolve(self, host: str) -> list[str]:
+        """Never cached, as containers change address; shared, so that a slow name holds one thread."""
+        try:
+            return [str(ipaddress.ip_address(host))]
+        except ValueError:
+            pass
+        if host not in self._resolving:
+            lookup = self._resolving[host] = self.loop.run_in_executor(None, _addresses_of, host)
+            lookup.add_done_callback(lambda done: (self._resolving.pop(host), done.cancelled() or done.exception()))
+        return await asyncio.shield(self._resolving[host])
+
+    async def _connect_to(self, origin: Origin, address: str) -> Connection:
+        if is_link_local(address):
+            raise OSError(f"{address} is link-local")
+        secure = origin.scheme == "https"
+        _, connection = await self.loop.create_connection(
+            lambda: Connection(origin, self._forget),
+            address,
+            origin.port,
+            ssl=await asyncio.to_thread(lambda: self._tls) if secure else None,
+            server_hostname=origin.host if secure else None,
+        )
+        return connection
+
+    @cached_property
+    def _tls(self) -> ssl.SSLContext:
+        context = ssl.create_default_context()
+        if self._ca_file:
+            context.load_verify_locations(self._ca_file)
+        return context
+
+    def _forget(self, connection: Connection) -> None:
+        self._idle.get(connection.origin, {}).pop(connection, None)
+
+    def _discard(self, connection: Connection) -> None:
+        self._forget(connection)
+        connection.close()
+
+    def _close_idle_before(self, moment: float) -> None:
+        for connection in [c for idle in self._idle.values() for c in idle if c.idle_since <= moment]:
+            self._discard(connection)
+        self._idle = {origin: idle for origin, idle in self._idle.items() if idle}
+
+    def _close_old(self) -> None:
+        self._close_idle_before(self.loop.time() - IDLE_SECONDS)
+        self._sweep = self.loop.call_later(IDLE_SECONDS, self._close_old) if self._idle else None
+
+    def close(self) -> None:
+        self._closed = True
+        if self._sweep is not None:
+            self._sweep.cancel()
+        self._close_idle_before(float("inf"))
+
+
+def _addresses_of(host: str) -> list[str]:
+    found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
+    return list(dict.fromkeys(str(address[0]) for *_, address in found))
