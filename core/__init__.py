@@ -1,0 +1,1 @@
+"""The rules: accounts, tokens, access decisions, the registry, the catalog and settings."""

@@ -1,0 +1,108 @@
+"""The one access decision. The proxy, forward auth, /api/me/ and `explain` all ask `decide`."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+from gatekeeper.core.access.callers import Caller, Right, Rights
+from gatekeeper.core.directory.authority import is_offered
+from gatekeeper.core.errors import Forbidden
+from gatekeeper.stores.records import Action, Service
+
+TargetKind = Literal[
+    "service",  # the service as such; on a scoped one, each record is then judged as well
+    "farm",
+    "farm_outline",  # a farm's id and name alone
+    "parcel",
+    "tenant",  # a record that belongs to a tenant as a whole
+    "shared",  # a record that every tenant uses
+    "new_farm",
+]
+
+ACTION_OF: dict[str, Action] = {
+    "GET": "view", "HEAD": "view", "OPTIONS": "view",
+    "POST": "add", "PUT": "edit", "PATCH": "edit", "DELETE": "delete",
+}  # fmt: skip
+
+
+class Target(Struct, frozen=True):
+    service: Service
+    kind: TargetKind = "service"
+    tenant_id: str | None = None  # the owner; None: platform admins alone
+    farm_id: str | None = None
+    parcel_id: str | None = None
+    only_tenant: bool = False  # there is no other tenant for a shared record to matter to
+
+
+class Verdict(Struct, frozen=True):
+    allowed: bool
+    code: str
+    reason: str  # fit for the caller: it tells nothing about anyone else's records
+    right: Right | None = None
+
+    def enforce(self) -> None:
+        if not self.allowed:
+            raise Forbidden(self.reason, code=self.code)
+
+
+_PLATFORM_ADMIN = Verdict(True, "platform_admin", "A platform admin may do everything.")
+_OPEN = Verdict(True, "open_service", "The service is open to every active user.")
+_SHARED = Verdict(True, "shared_record", "Everyone may view and use a shared record.")
+
+
+def decide(caller: Caller, action: Action, target: Target) -> Verdict:
+    user, service, key = caller.user, target.service, caller.key
+    if not service.active:
+        return Verdict(False, "service_disabled", f"{service.name} is disabled.")
+    if key and (action not in key.actions or (key.service_ids is not None and service.id not in key.service_ids)):
+        return Verdict(False, "key_limit", f"This API key does not allow '{action}' on {service.name}.")
+    if user.platform_admin:
+        return _PLATFORM_ADMIN
+    if not is_offered(service, user.tenant_id):
+        return Verdict(False, "service_not_offered", f"{service.name} is not offered to your tenant.")
+    if user.read_only and action != "view":
+        return Verdict(False, "read_only", f"A read-only user does not have the '{action}' action.")
+    if service.access == "open":
+        return _OPEN
+
+    rights = caller.rights_on(service.id)
+    if target.kind == "service":
+        # On a scoped service a grant whose scope has moved away still opens the door, to an empty room.
+        right = (rights.held if service.access == "scoped" else rights.live).get(action)
+        if right is None:
+            return Verdict(False, "action_missing", f"You do not have the '{action}' action on {service.name}.")
+    elif target.kind == "shared" and action == "view":
+        return _SHARED
+    elif target.kind == "shared" and action == "delete" and not target.only_tenant:
+        reason = "Only a platform admin may delete a shared record, since other tenants may be using it."
+        return Verdict(False, "shared_record", reason)
+    else:
+        ours = target.tenant_id is not None and target.tenant_id == user.tenant_id
+        right = _right_on(rights, action, target) if ours else None
+        if right is None:
+            return out_of_scope(action, target.kind)
+    return Verdict(True, "granted", "A right covers it.", right)
+
+
+def _right_on(rights: Rights, action: Action, target: Target) -> Right | None:
+    if target.kind in ("tenant", "shared"):
+        return rights.live.get(action)
+    if target.kind == "farm_outline":
+        return rights.within_farm.get(target.farm_id) if action == "view" else None
+    return (
+        rights.on.get((action, "parcel", target.parcel_id))
+        or rights.on.get((action, "farm", target.farm_id))
+        or rights.on.get((action, "tenant", ""))
+    )
+
+
+def out_of_scope(action: Action, kind: TargetKind) -> Verdict:
+    if kind == "new_farm":
+        return Verdict(False, "scope_missing", "A new farm needs the 'add' action on the whole tenant.")
+    return Verdict(False, "scope_missing", f"That is not in a scope where you have the '{action}' action.")
+
+
+def require_key_to_manage(caller: Caller, action: Action) -> None:
+    """The gateway's own admin routes are no service, so a key that is limited to services never has them."""
+    if caller.key and (caller.key.service_ids is not None or action not in caller.key.actions):
+        raise Forbidden(f"This API key does not allow '{action}' on the gateway itself.", code="key_limit")

@@ -1,0 +1,43 @@
+"""What a user can do on each farm and parcel, and by which right: for their page, and for their admin's."""
+
+from msgspec import Struct
+
+from gatekeeper.core.access.callers import Caller, Right
+from gatekeeper.core.access.decision import Target, decide
+from gatekeeper.core.access.entitlements import farms_in_sight
+from gatekeeper.core.memory.view import View
+from gatekeeper.stores.records import Action, Farm, Parcel, Service
+
+IN_ORDER: tuple[Action, ...] = ("view", "add", "edit", "delete")
+
+Place = tuple[Farm, Parcel | None]
+
+
+class Powers(Struct):
+    actions: list[Action]
+    rights: list[Right]
+
+
+def places_of(view: View, caller: Caller, service: Service) -> list[Place]:
+    """Each farm, followed by its parcels, on which the caller holds any right. By name."""
+    rights = [right for right in caller.rights_on(service.id).all if right.live]
+    everywhere = caller.user.platform_admin or any(right.scope_type == "tenant" for right in rights)
+    scopes, touched = {right.scope_id for right in rights}, {right.farm_id for right in rights}
+    places: list[Place] = []
+    for farm in sorted(farms_in_sight(view, caller), key=lambda farm: (farm.name.casefold(), farm.id)):
+        if farm.gone or not (everywhere or farm.id in touched):
+            continue
+        whole = everywhere or farm.id in scopes
+        parcels = [p for p in view.parcels.where(farm_id=farm.id) if not p.gone and (whole or p.id in scopes)]
+        places += [(farm, None)] * whole + [(farm, p) for p in sorted(parcels, key=lambda p: p.name.casefold())]
+    return places
+
+
+def powers_on(caller: Caller, service: Service, place: Place | None = None) -> Powers:
+    """On a farm or parcel or, with no place, on the service as such."""
+    target = Target(service)
+    if place is not None:
+        farm, parcel = place
+        target = Target(service, "parcel" if parcel else "farm", farm.tenant_id, farm.id, parcel.id if parcel else None)
+    allowed = {action: verdict for action in IN_ORDER if (verdict := decide(caller, action, target)).allowed}
+    return Powers(list(allowed), list(dict.fromkeys(verdict.right for verdict in allowed.values() if verdict.right)))

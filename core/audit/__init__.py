@@ -1,0 +1,1 @@
+"""The audit trail: what goes into it, and who may read it."""

@@ -1,0 +1,118 @@
+"""Reads the audit trail, and gathers the entries that requests make, to store them off their path."""
+
+import logging
+
+import msgspec
+
+from gatekeeper.core.audit import entries
+from gatekeeper.core.directory.authority import Authority
+from gatekeeper.core.errors import Unavailable
+from gatekeeper.core.memory.draft import SYSTEM, Actor
+from gatekeeper.core.memory.state import State, store_away
+from gatekeeper.stores.interface import AuditQuery, UnavailableError
+from gatekeeper.stores.records import AuditEntry, Category, User
+
+REFUSALS_KEPT = 10  # per source and reason between two calls of `close_floods`; the rest are counted
+MAX_SOURCES = 200  # beyond these, all refusals are counted together
+MAX_WAITING = 50_000  # entries held while the store is away
+MAX_TEXT = 300
+
+log = logging.getLogger("gatekeeper.audit")
+
+
+class _Flood(msgspec.Struct):
+    actor: Actor
+    tenant_id: str | None
+    seen: int = 0
+
+
+class Trail:
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._waiting: list[AuditEntry] = []
+        self._floods: dict[tuple[str, str], _Flood] = {}
+        self._uncounted = 0
+        self._dropped = 0
+
+    async def read(self, actor: Actor, query: AuditQuery) -> list[AuditEntry]:
+        """One page, newest first. A tenant admin gets their tenant's entries, whatever the query says."""
+        authority = Authority(self._state.view, actor)
+        if not authority.platform:
+            query = msgspec.structs.replace(query, tenant_id=authority.tenant_id)
+        try:
+            page = await self._state.store.audit(query)
+        except UnavailableError as error:
+            raise store_away(error) from error
+        return page if authority.platform else [_without_outsiders(entry, authority) for entry in page]
+
+    def note_write(self, actor: Actor, user: User, request: str, status: int) -> None:
+        self._queue(actor, "write", "proxy.write", entries.readers_of(user), request, f"Answered {status}.")
+
+    def note_refusal(self, actor: Actor, user: User | None, request: str, code: str, message: str) -> None:
+        source = (actor.user_id or actor.address, code)
+        flood = self._floods.get(source)
+        if flood is None:
+            if len(self._floods) >= MAX_SOURCES:
+                self._uncounted += 1
+                return
+            flood = self._floods[source] = _Flood(actor, entries.readers_of(user))
+        flood.seen += 1
+        if flood.seen <= REFUSALS_KEPT:
+            self._queue(actor, "refusal", f"refused.{code}", entries.readers_of(user), request, message)
+
+    def close_floods(self) -> None:
+        """Turn what was counted into one entry for each source, and start counting anew."""
+        floods, self._floods = self._floods, {}
+        for (_, code), flood in floods.items():
+            if (more := flood.seen - REFUSALS_KEPT) > 0:
+                detail = f"{more} more refusals of this kind."
+                self._queue(flood.actor, "refusal", f"refused.{code}", flood.tenant_id, "", detail, more)
+        if more := self._uncounted:
+            self._uncounted = 0
+            self._queue(SYSTEM, "refusal", "refused.flood", None, "", f"{more} refusals of many sources.", more)
+
+    def _queue(
+        self,
+        actor: Actor,
+        category: Category,
+        event: str,
+        tenant_id: str | None,
+        target: str,
+        detail: str,
+        count: int = 1,
+    ) -> None:
+        if len(self._waiting) >= MAX_WAITING:
+            self._dropped += 1
+            return
+        self._waiting.append(
+            entries.entry(
+                actor,
+                category,
+                event,
+                tenant_id=tenant_id,
+                target=target[:MAX_TEXT],
+                detail=detail[:MAX_TEXT],
+                count=count,
+            )
+        )
+
+    async def flush(self) -> None:
+        batch, self._waiting = self._waiting, []
+        if not batch:
+            return
+        try:
+            await self._state.change(SYSTEM, lambda draft: draft.audit.extend(batch))
+        except Unavailable:
+            self._waiting[:0] = batch  # an entry that was stored after all is replaced, not doubled
+            raise
+        if self._dropped:
+            log.error("%d audit entries were dropped while the store was away.", self._dropped)
+            self._dropped = 0
+
+
+def _without_outsiders(entry: AuditEntry, authority: Authority) -> AuditEntry:
+    """A tenant admin learns that someone from outside acted in the tenant, but not who, nor from where."""
+    user = authority.view.users.get(entry.actor_id)
+    if user is None or authority.covers(user):
+        return entry
+    return msgspec.structs.replace(entry, actor="(outside this tenant)", actor_id=None, address="")

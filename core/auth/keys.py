@@ -1,0 +1,136 @@
+"""The keys that sign tokens: one from the settings, or generated ones in the store."""
+
+import time
+from functools import cached_property
+from typing import Any
+
+import jwt
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
+from msgspec import Struct
+from msgspec.structs import replace
+
+from gatekeeper.core.auth.secrets import digest, new_secret
+from gatekeeper.core.directory.authority import Authority
+from gatekeeper.core.errors import Invalid, Unavailable
+from gatekeeper.core.memory.draft import Draft
+from gatekeeper.core.memory.state import State
+from gatekeeper.core.memory.view import View
+from gatekeeper.core.settings.schema import TokenSettings
+from gatekeeper.stores.records import SigningKey
+
+
+class Key(Struct, frozen=True):
+    id: str
+    signer: Any
+    verifier: Any
+    expires_at: float | None
+
+
+def is_shared(algorithm: str) -> bool:
+    """Whether services verify with the very key that signs."""
+    return algorithm.startswith("HS")
+
+
+def configured_secret(settings: TokenSettings) -> str:
+    """The key from the settings, if it is of the algorithm's kind."""
+    secret = settings.signing_key
+    return secret if is_shared(settings.algorithm) or "-----BEGIN" in secret else ""
+
+
+def generate(algorithm: str) -> SigningKey:
+    """Slow for RSA: call it off the event loop."""
+    if is_shared(algorithm):
+        secret = new_secret() + new_secret()
+    else:
+        private: rsa.RSAPrivateKey | ec.EllipticCurvePrivateKey | ed25519.Ed25519PrivateKey
+        if algorithm == "RS256":
+            private = rsa.generate_private_key(65537, 2048)
+        elif algorithm == "ES256":
+            private = ec.generate_private_key(ec.SECP256R1())
+        else:
+            private = ed25519.Ed25519PrivateKey.generate()
+        secret = private.private_bytes(
+            serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+        ).decode()
+    return SigningKey(id=digest(new_secret())[:10], algorithm=algorithm, secret=secret, created_at=time.time())
+
+
+def current(view: View, algorithm: str) -> SigningKey | None:
+    return next((k for k in view.signing_keys if k.algorithm == algorithm and k.expires_at is None), None)
+
+
+def add_first(draft: Draft, key: SigningKey) -> None:
+    if current(draft, key.algorithm) is None:
+        draft.put(key)
+
+
+def rotate(draft: Draft, settings: TokenSettings, key: SigningKey) -> None:
+    """The old key stops signing, and verifies until the last token that it signed has expired."""
+    Authority.of(draft).require_platform("rotate keys")
+    if configured_secret(settings):
+        raise Invalid("The signing key comes from JWT_SIGNING_KEY. Change it there, or unset it to rotate here.")
+    if old := current(draft, key.algorithm):
+        last = max([time.time(), *(session.expires_at for session in draft.sessions)])
+        draft.put(replace(old, expires_at=last + settings.access_minutes * 60))
+    draft.put(key)
+
+
+class KeyRing:
+    def __init__(self, state: State, settings: TokenSettings) -> None:
+        self.algorithm = settings.algorithm
+        self._view = state.view
+        self._configured = configured_secret(settings)
+        state.on_change([SigningKey], lambda: self.__dict__.pop("_keys", None))
+
+    @cached_property
+    def _keys(self) -> list[Key]:
+        """The signing key first."""
+        if self._configured:
+            return [self._load(digest(self._configured)[:10], self._configured, None)]
+        stored = [key for key in self._view.signing_keys if key.algorithm == self.algorithm]
+        stored.sort(key=lambda key: -(key.expires_at or float("inf")))
+        return [self._load(key.id, key.secret, key.expires_at) for key in stored]
+
+    def _load(self, key_id: str, secret: str, expires_at: float | None) -> Key:
+        if is_shared(self.algorithm):
+            return Key(key_id, secret, secret, expires_at)
+        try:
+            private = serialization.load_pem_private_key(
+                secret.replace("\\n", "\n").encode(),
+                None,
+                unsafe_skip_rsa_key_validation=not self._configured,  # slow, and needless for our own
+            )
+            jwt.get_algorithm_by_name(self.algorithm).prepare_key(private)
+        except (ValueError, TypeError, UnsupportedAlgorithm, jwt.InvalidKeyError):
+            raise Invalid(f"tokens.signing_key: is not an unencrypted private key for {self.algorithm}.") from None
+        return Key(key_id, private, private.public_key(), expires_at)
+
+    @property
+    def signing(self) -> Key:
+        if not self._keys:
+            raise Unavailable("The store holds no signing key. Restart the gateway to make one.", code="no_key")
+        return self._keys[0]
+
+    def verifying(self) -> list[Key]:
+        return [key for key in self._keys if key.expires_at is None or key.expires_at > time.time()]
+
+    def public_jwks(self) -> list[dict[str, Any]]:
+        if is_shared(self.algorithm):
+            return []
+        algorithm = jwt.get_algorithm_by_name(self.algorithm)
+        found = []
+        for key in self.verifying():
+            jwk = algorithm.to_jwk(key.verifier, as_dict=True)
+            jwk.pop("key_ops", None)  # RFC 7517 advises against having both this and "use"
+            found.append({**jwk, "kid": key.id, "alg": self.algorithm, "use": "sig"})
+        return found
+
+    def for_services(self) -> str:
+        """What a service verifies with: the shared key, or the public key in PEM."""
+        verifier = self.signing.verifier
+        if isinstance(verifier, str):
+            return verifier
+        pem = verifier.public_bytes(serialization.Encoding.PEM, serialization.PublicFormat.SubjectPublicKeyInfo)
+        return str(pem.decode().strip())

@@ -1,0 +1,93 @@
+"""TOTP (RFC 6238) with recovery codes. Every code works once."""
+
+import hmac
+import secrets
+import time
+
+import pyotp
+from msgspec.structs import replace
+
+from gatekeeper.core.audit import entries
+from gatekeeper.core.auth.secrets import digest
+from gatekeeper.core.directory.authority import Authority, is_admin
+from gatekeeper.core.errors import Invalid
+from gatekeeper.core.memory.draft import Draft
+from gatekeeper.core.memory.view import View
+from gatekeeper.core.settings.schema import LoginSettings
+from gatekeeper.stores.records import SecondFactor, User
+
+STEP_SECONDS = 30
+RECOVERY_CODES = 10
+_ALPHABET = "abcdefghjkmnpqrstuvwxyz23456789"  # without the look-alikes
+
+
+def factor_of(view: View, user_id: str) -> SecondFactor | None:
+    """The user's second factor, once its enrolment is complete."""
+    factor = view.second_factors.get(user_id)
+    return factor if factor and factor.confirmed else None
+
+
+def must_enrol(view: View, settings: LoginSettings, user: User) -> bool:
+    return settings.require_otp_for_admins and is_admin(user) and factor_of(view, user.id) is None
+
+
+def begin(draft: Draft) -> SecondFactor:
+    """Start, or go on with, the actor's own enrolment. It counts only after `confirm`."""
+    user = draft.users[draft.actor.user_id or ""]
+    if factor_of(draft, user.id):
+        raise Invalid("You have a second factor already. Turn it off before you set up another.")
+    return draft.second_factors.get(user.id) or draft.put(SecondFactor(id=user.id, secret=pyotp.random_base32()))
+
+
+def provisioning_uri(factor: SecondFactor, user: User) -> str:
+    return pyotp.TOTP(factor.secret).provisioning_uri(user.username, issuer_name="GateKeeper")
+
+
+def confirm(draft: Draft, code: str) -> list[str]:
+    """Complete the actor's enrolment, and return the recovery codes, which cannot be had again."""
+    factor = begin(draft)
+    step = _step_of(factor, _plain(code))
+    if step is None:
+        raise Invalid.field("otp", "That code is not right. Check your device's clock, and try the next one.")
+    codes = [
+        "-".join("".join(secrets.choice(_ALPHABET) for _ in range(4)) for _ in range(4)) for _ in range(RECOVERY_CODES)
+    ]
+    hashes = tuple(digest(_plain(code)) for code in codes)
+    draft.put(replace(factor, confirmed=True, last_step=step, recovery_hashes=hashes))
+    return codes
+
+
+def spend(draft: Draft, factor: SecondFactor, code: str) -> bool:
+    """Use up a code from the app, or a recovery code. False if it is neither."""
+    code = _plain(code)
+    if (step := _step_of(factor, code)) is not None:
+        draft.put(replace(factor, last_step=step))
+    elif digest(code) in factor.recovery_hashes:
+        draft.put(replace(factor, recovery_hashes=tuple(set(factor.recovery_hashes) - {digest(code)})))
+        entries.about_user(draft, "sign_in", "sign_in.recovery_code_used", draft.users[factor.id])
+    else:
+        return False
+    return True
+
+
+def turn_off(draft: Draft) -> None:
+    """The actor's own."""
+    draft.delete(draft.second_factors.get(draft.actor.user_id))
+
+
+def reset(draft: Draft, user_id: str) -> None:
+    """An admin's remedy for a lost device."""
+    draft.delete(draft.second_factors.get(Authority.of(draft).find(draft.users, user_id).id))
+
+
+def _plain(code: str) -> str:
+    return "".join(code.lower().replace("-", "").split())
+
+
+def _step_of(factor: SecondFactor, code: str) -> int | None:
+    """The unused time step, within one of now, that has this code."""
+    now, totp = int(time.time() // STEP_SECONDS), pyotp.TOTP(factor.secret)
+    for step in (now - 1, now, now + 1):
+        if step > factor.last_step and code.isascii() and hmac.compare_digest(totp.generate_otp(step), code):
+            return step
+    return None

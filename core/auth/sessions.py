@@ -1,0 +1,148 @@
+"""Sessions: begun by a sign-in, carried by tokens or by a browser's cookie, ended by a logout."""
+
+import time
+import uuid
+from contextlib import suppress
+from typing import Any
+
+from msgspec import Struct
+
+from gatekeeper.core.access.callers import Caller, Callers
+from gatekeeper.core.access.entitlements import entitlements
+from gatekeeper.core.audit import entries
+from gatekeeper.core.auth import second_factor
+from gatekeeper.core.auth.credentials import Credentials, session_id_of
+from gatekeeper.core.auth.secrets import digest, new_secret
+from gatekeeper.core.auth.sign_in import Attempt, SignIn
+from gatekeeper.core.auth.tokens import Claims, Tokens
+from gatekeeper.core.directory.authority import require_self_or_admin
+from gatekeeper.core.errors import Invalid, NotFound, Unauthenticated
+from gatekeeper.core.memory.draft import Actor, Draft
+from gatekeeper.core.memory.state import State
+from gatekeeper.core.settings.schema import Settings
+from gatekeeper.stores.records import RevokedToken, Session, User
+
+
+class TokenPair(Struct, frozen=True):
+    user: User
+    access: str
+    refresh: str
+
+
+class Sessions:
+    def __init__(
+        self,
+        settings: Settings,
+        state: State,
+        sign_in: SignIn,
+        tokens: Tokens,
+        credentials: Credentials,
+        callers: Callers,
+    ) -> None:
+        self._settings = settings
+        self._state = state
+        self._sign_in = sign_in
+        self._tokens = tokens
+        self._credentials = credentials
+        self._callers = callers
+
+    async def log_in(self, actor: Actor, attempt: Attempt, user_agent: str = "") -> TokenPair:
+        session = await self._sign_in.attempt(actor, attempt, lambda draft, user: self.begin(draft, user, user_agent))
+        return self.tokens_for(session)
+
+    def begin(self, draft: Draft, user: User, user_agent: str = "") -> Session:
+        """A session for tokens, for a user who has proved who they are."""
+        if second_factor.must_enrol(draft, self._settings.login, user):
+            raise Unauthenticated(
+                "Admins need a second factor here. Set one up on your account page first.",
+                code="otp_enrolment_required",
+            )
+        return self._begin(draft, user, uuid.uuid4().hex, user_agent, browser=False)
+
+    def begin_in_browser(self, draft: Draft, user: User, user_agent: str = "") -> str:
+        """The same for a browser. Returns its cookie's value."""
+        secret = new_secret()
+        self._begin(draft, user, digest(secret), user_agent, browser=True)
+        return secret
+
+    def _begin(self, draft: Draft, user: User, session_id: str, user_agent: str, browser: bool) -> Session:
+        login, tokens, now = self._settings.login, self._settings.tokens, time.time()
+        others = draft.sessions.where(user_id=user.id)
+        if (excess := len(others) + 1 - tokens.max_sessions_per_user) > 0:
+            draft.delete(*sorted(others, key=lambda session: session.created_at)[:excess])
+        entries.about_user(draft, "sign_in", "sign_in.succeeded", user, "In a browser." if browser else "For tokens.")
+        return draft.put(
+            Session(
+                id=session_id,
+                user_id=user.id,
+                browser=browser,
+                created_at=now,
+                expires_at=now + (login.browser_session_hours * 3600 if browser else tokens.refresh_days * 86400),
+                address=draft.actor.address,
+                user_agent=user_agent[:200],
+            )
+        )
+
+    def tokens_for(self, session: Session) -> TokenPair:
+        caller = self._credentials.caller(Claims("refresh", session.expires_at, session.id, session.user_id))
+        refresh = self._tokens.issue(caller.user, "refresh", session.expires_at, jti=session.id)
+        return TokenPair(caller.user, self._access_token(caller, session.id, session.expires_at), refresh)
+
+    async def refresh(self, token: str) -> TokenPair:
+        """A new access token. The refresh token stays: the dashboard refreshes in parallel."""
+        claims = await self._credentials.verify(token, "refresh")
+        caller = self._credentials.caller(claims)
+        return TokenPair(caller.user, self._access_token(caller, claims.jti, claims.exp), token)
+
+    def _access_token(self, caller: Caller, session_id: str, session_ends: float) -> str:
+        settings = self._settings.tokens
+        extra: dict[str, Any] = {"rjti": session_id}
+        if settings.service_access_claim:
+            extra["service_access"] = entitlements(self._state.view, caller)
+        expires_at = min(time.time() + settings.access_minutes * 60, session_ends)
+        return self._tokens.issue(caller.user, "access", expires_at, **extra)
+
+    async def log_out(self, actor: Actor, token: str, authorization: str | None) -> User:
+        """End the token's session, and revoke the Bearer token if it is of another."""
+        try:
+            # Of either type: FarmCalendar logs out with its access token.
+            claims = await self._credentials.verify(token, None)
+        except Unauthenticated:
+            raise Invalid("Invalid or expired token", code="token_not_valid") from None
+        user, revoked = self._credentials.caller(claims).user, [claims] if claims.key_id else []
+        with suppress(Unauthenticated):
+            bearer = await self._credentials.authenticate(authorization)
+            if bearer.token_type == "access" and bearer.rjti != session_id_of(claims):
+                revoked.append(bearer)
+
+        def log_out(draft: Draft) -> None:
+            if not claims.key_id:
+                draft.delete(draft.sessions.get(session_id_of(claims)))
+            for access in revoked:
+                draft.put(RevokedToken(id=access.jti, expires_at=access.exp))
+            entries.about_user(draft, "sign_in", "session.ended", user)
+
+        await self._state.change(Actor(user.username, user.id, actor.address, actor.request_id), log_out)
+        return user
+
+    async def in_browser(self, cookie: str) -> tuple[Session, Caller] | None:
+        """The live session that a cookie stands for, with its user."""
+        if not self._state.fault:
+            await self._state.catch_up()  # so that a page shows what the form before it did on another gateway
+        self._state.require_fresh()
+        session = self._state.view.sessions.get(digest(cookie))
+        if session is None or not session.browser or session.expires_at <= time.time():
+            return None
+        caller = self._callers.get(session.user_id)
+        return (session, caller) if caller else None
+
+
+def end(draft: Draft, session_id: str) -> None:
+    """End one of the actor's own sessions or, for an admin, one of their users'."""
+    session = draft.sessions.get(session_id)
+    try:
+        user = require_self_or_admin(draft, session.user_id if session else "")
+    except NotFound:
+        raise NotFound("No such session.") from None
+    draft.delete(session)
+    entries.about_user(draft, "sign_in", "session.ended", user)

@@ -1,0 +1,140 @@
+"""Checks a password and a second factor. Every form that takes a password comes through here."""
+
+import hmac
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from gatekeeper.core.audit import entries
+from gatekeeper.core.auth import second_factor
+from gatekeeper.core.auth.passwords import Passwords
+from gatekeeper.core.auth.secrets import digest
+from gatekeeper.core.auth.throttle import Throttle
+from gatekeeper.core.directory import users
+from gatekeeper.core.directory.authority import can_sign_in
+from gatekeeper.core.errors import Invalid, Refusal, Unauthenticated
+from gatekeeper.core.memory.draft import Actor, Draft
+from gatekeeper.core.memory.state import State
+from gatekeeper.core.settings.schema import LoginSettings
+from gatekeeper.stores.records import SecondFactor, User, fold
+
+T = TypeVar("T")
+
+TICKET_SECONDS = 300
+
+
+class Attempt(Struct, frozen=True):
+    name: str  # or email
+    password: str = ""
+    otp: str = ""
+    ticket: str = ""  # from OtpRequired, in place of the password
+
+
+class OtpRequired(Unauthenticated):
+    """The password was right. `ticket` proves it for a few minutes, so that a page need not ask again."""
+
+    ticket = ""
+
+
+class SignIn:
+    def __init__(self, state: State, passwords: Passwords, settings: LoginSettings) -> None:
+        self._state = state
+        self._passwords = passwords
+        self._settings = settings
+
+    async def attempt(
+        self, actor: Actor, attempt: Attempt, then: Callable[[Draft, User], T], *, with_code: bool = True
+    ) -> T:
+        """If the attempt is good, run `then` as that user, in the same change that settles it."""
+        await self._state.catch_up()
+        view, name = self._state.view, attempt.name.strip()
+        user = view.users.named(name)
+        # An unknown name is often a password typed into the wrong field, so it is neither stored nor logged.
+        throttle = Throttle(self._settings, user.id if user else digest(fold(name))[:12], actor.address)
+        throttle.check(view)
+        if attempt.ticket:
+            right, new_hash = (
+                _is_ticket(attempt.ticket, user, second_factor.factor_of(view, user.id if user else "")),
+                None,
+            )
+        else:
+            right, new_hash = await self._passwords.verify(attempt.password, user.password_hash if user else "")
+
+        def settle(draft: Draft) -> tuple[T] | Refusal | None:
+            """A refusal is returned, not raised, so that the failure which it counts is stored."""
+            throttle.check(draft)  # again: of guesses sent side by side, only the first few get an answer
+            now = draft.users.get(user.id) if user else None
+            if right and now and user and now.password_hash != user.password_hash:
+                return None
+            if not (right and now and can_sign_in(draft, now)):
+                return _failed(draft, throttle, now, right)
+            if with_code and (refusal := _check_code(draft, throttle, now, attempt.otp)):
+                return refusal
+            throttle.forgive(draft)
+            return (then(draft, draft.put(replace(now, password_hash=new_hash)) if new_hash else now),)
+
+        known = replace(actor, name=user.username, user_id=user.id) if user else actor
+        outcome = await self._state.change(known, settle)
+        if outcome is None:  # the hash changed meanwhile: by a new password, or by another sign-in's upgrade
+            return await self.attempt(actor, attempt, then, with_code=with_code)
+        if isinstance(outcome, Refusal):
+            outcome.audited = True
+            raise outcome
+        return outcome[0]
+
+    async def confirm(self, actor: Actor, user: User, password: str, then: Callable[[Draft, User], T]) -> T:
+        """Ask a signed-in user for their password again, before a step that a borrowed session must not take."""
+        try:
+            return await self.attempt(actor, Attempt(user.username, password), then, with_code=False)
+        except Unauthenticated:
+            raise Invalid.field("current_password", "That is not your current password.") from None
+
+    async def change_password(self, actor: Actor, user: User, current: str, new: str) -> None:
+        """Ends all of the user's sessions, the calling one too."""
+        self._passwords.require_within_limit(current, "current_password")
+        new_hash = await self._passwords.hash_new(new, user.username, user.email, field="new_password")
+        await self.confirm(actor, user, current, lambda draft, user: users.set_password(draft, user.id, new_hash))
+
+
+def _failed(draft: Draft, throttle: Throttle, user: User | None, right_password: bool) -> Refusal:
+    throttle.count_failure(draft)
+    if user is None:
+        cause = "No such account."
+        draft.audit.append(entries.entry(draft.actor, "sign_in", "sign_in.failed", detail=cause))
+    else:
+        cause = "The account or its tenant is disabled." if right_password else "Wrong password."
+        entries.about_user(draft, "sign_in", "sign_in.failed", user, cause)
+    return Unauthenticated("No active account found with the given credentials.", code="no_active_account", cause=cause)
+
+
+def _check_code(draft: Draft, throttle: Throttle, user: User, code: str) -> Refusal | None:
+    factor = second_factor.factor_of(draft, user.id)
+    if factor is None:
+        return None
+    throttle.check(draft, code=True)
+    if not code.strip():
+        refusal = OtpRequired("This account needs a one-time code. Send it as 'otp'.", code="otp_required")
+    elif second_factor.spend(draft, factor, code):
+        return None
+    else:
+        throttle.count_failure(draft, code=True)
+        entries.about_user(draft, "sign_in", "sign_in.failed", user, "Wrong one-time code.")
+        refusal = OtpRequired("That one-time code is wrong, or was already used.", code="otp_invalid")
+    refusal.ticket = _ticket(user, factor, str(int(time.time()) + TICKET_SECONDS))
+    return refusal
+
+
+def _ticket(user: User, factor: SecondFactor, until: str) -> str:
+    """Keyed by secrets that only the store holds, and void once a code is spent or the password changes."""
+    key = f"{user.password_hash} {factor.secret} {factor.last_step} {len(factor.recovery_hashes)}"
+    return f"{until}.{hmac.new(key.encode(), until.encode(), 'sha256').hexdigest()}"
+
+
+def _is_ticket(ticket: str, user: User | None, factor: SecondFactor | None) -> bool:
+    until = ticket.partition(".")[0]
+    if user is None or factor is None or not ticket.isascii():
+        return False
+    return hmac.compare_digest(ticket, _ticket(user, factor, until)) and int(until) > time.time()

@@ -1,0 +1,74 @@
+"""Slows down guessing. Failures are stored, so all gateways on one store count together."""
+
+import ipaddress
+import time
+
+from gatekeeper.core.errors import Throttled
+from gatekeeper.core.memory.draft import Draft
+from gatekeeper.core.memory.view import View
+from gatekeeper.core.settings.schema import LoginSettings
+from gatekeeper.stores.records import LoginFailures
+
+ANYWHERE = "*"
+CODE_ATTEMPTS = 4  # times throttle_attempts: wrong codes from all addresses together
+
+
+class Throttle:
+    """The counters that one attempt touches: its account from its address, and its address."""
+
+    def __init__(self, settings: LoginSettings, account: str, address: str) -> None:
+        self._window = settings.throttle_window_seconds
+        address = _network_of(address)
+        self._account = (account, address, settings.throttle_attempts)
+        self._address = ("", address, settings.throttle_address_attempts)
+        # Only someone who knows the password can run this one up, so it may span addresses.
+        self._codes = (account, ANYWHERE, settings.throttle_attempts * CODE_ATTEMPTS)
+
+    def check(self, view: View, *, code: bool = False) -> None:
+        for account, address, limit in self._counters(code):
+            times = self._recent(view, account, address)
+            if len(times) >= limit:
+                raise Throttled(times[-limit] + self._window - time.time())
+
+    def count_failure(self, draft: Draft, *, code: bool = False) -> None:
+        now = time.time()
+        for account, address, _ in self._counters(code):
+            draft.put(
+                LoginFailures(
+                    id=f"{account} {address}",
+                    account=account,
+                    address=address,
+                    times=(*self._recent(draft, account, address), now),
+                    expires_at=now + self._window,
+                )
+            )
+
+    def forgive(self, draft: Draft) -> None:
+        account, address, _ = self._account
+        draft.delete(draft.login_failures.get(f"{account} {address}"))
+
+    def _counters(self, code: bool) -> list[tuple[str, str, int]]:
+        return [self._account, self._address, *([self._codes] if code else [])]
+
+    def _recent(self, view: View, account: str, address: str) -> list[float]:
+        failures = view.login_failures.get(f"{account} {address}")
+        since = time.time() - self._window
+        return [moment for moment in failures.times if moment > since] if failures else []
+
+
+def is_throttled(view: View, settings: LoginSettings, user_id: str) -> bool:
+    """Whether the user is being turned away from any address."""
+    since = time.time() - settings.throttle_window_seconds
+    return any(
+        sum(moment > since for moment in failures.times)
+        >= settings.throttle_attempts * (CODE_ATTEMPTS if failures.address == ANYWHERE else 1)
+        for failures in view.login_failures.where(account=user_id)
+    )
+
+
+def _network_of(address: str) -> str:
+    """One IPv6 subscriber has a whole /64, which therefore counts as one address."""
+    if ":" not in address:
+        return address
+    ip = ipaddress.IPv6Address(address)
+    return str(ip.ipv4_mapped or ipaddress.IPv6Network((int(ip), 64), strict=False))

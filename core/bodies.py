@@ -1,0 +1,153 @@
+"""Reads request bodies strictly: whatever two parsers could read in two ways is refused."""
+
+import json
+import re
+from typing import Any
+from urllib.parse import parse_qsl
+
+from gatekeeper.core.errors import Invalid, Refusal
+
+JSON = "application/json"
+FORM = "application/x-www-form-urlencoded"
+MULTIPART = "multipart/form-data"
+
+MAX_FORM_FIELDS = 1000
+
+_PARAMETER = re.compile(r'\s*;\s*([\w-]+)=(?:"([^"\\]*)"|([^\s;"\\]+))\s*')
+_BOUNDARY = re.compile(r"[\w'()+,./:=? -]{0,69}[\w'()+,./:=?-]", re.ASCII)
+_DISPOSITION = re.compile(
+    rb'form-data; ?name=(?:"([^"\\;]*)"|([\w.@-]+))(; ?filename=(?:"[^"\\]*"|[\w.-]+))?(; ?filename\*=[\w\'%.~-]+)?'
+)
+_PLAIN_TRANSFER = (b"7bit", b"8bit", b"binary")
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
+_AS_SQUARE = bytes.maketrans(b"{}", b"[]")
+
+Form = dict[str, list[str | bytes]]  # bytes: an uploaded file
+
+
+class Ambiguous(Invalid):
+    code = "ambiguous_body"
+
+    def __init__(self, what: str) -> None:
+        super().__init__(f"The body could be read in two ways: {what}.")
+
+
+def _malformed(what: str) -> Invalid:
+    return Invalid(what, code="parse_error")
+
+
+def media_type(content_type: str) -> tuple[str, dict[str, str]]:
+    """One of the three types above, and its parameters."""
+    if content_type == JSON:
+        return JSON, {}
+    name, semicolon, rest = content_type.partition(";")
+    name, rest = name.strip().lower(), (semicolon + rest).rstrip("; ")
+    name = JSON if name == "application/ld+json" else name
+    if name not in (JSON, FORM, MULTIPART):
+        raise Refusal(f"Send the body as {JSON}, {FORM} or {MULTIPART}.", status=415, code="unsupported_media_type")
+    found = _PARAMETER.findall(rest)
+    parameters = {key.lower(): quoted or bare for key, quoted, bare in found}
+    if _PARAMETER.sub("", rest) or len(parameters) != len(found):
+        raise Ambiguous("its Content-Type has unclear parameters")
+    _require_utf8(parameters.get("charset", "utf-8"))
+    return name, parameters
+
+
+def _require_utf8(charset: str) -> None:
+    if charset.lower() not in ("utf-8", "utf8", "us-ascii"):
+        raise Ambiguous("its charset is not UTF-8")
+
+
+def require_depth(body: bytes, limit: int) -> None:
+    """Checked on the bytes, before any parser recurses into them."""
+    if body.count(b"[") + body.count(b"{") <= limit:
+        return
+    skeleton = body.replace(b"\\\\", b"").replace(b'\\"', b"").translate(_AS_SQUARE, _NOT_STRUCTURE)
+    brackets = b"".join(skeleton.replace(b'""', b"").split(b'"')[::2])
+    for depth in range(limit + 1):  # each round peels off the innermost pairs
+        if depth + brackets.count(b"[") <= limit:
+            return
+        if b"[]" not in brackets:
+            break
+        brackets = brackets.replace(b"[]", b"")
+    raise Invalid(f"The body is nested more than {limit} deep (limits.json_depth).", code="too_deep")
+
+
+def strict_json(body: bytes, depth: int) -> Any:
+    """By Python's own parser, which FarmCalendar uses too."""
+    require_depth(body, depth)
+    try:
+        return json.loads(body.decode(), object_pairs_hook=_without_repeats, parse_constant=_no_constant)
+    except ValueError:
+        raise _malformed("The body is not valid JSON.") from None
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    fields = dict(pairs)
+    if len(fields) != len(pairs):
+        raise Ambiguous("an object has the same key twice")
+    return fields
+
+
+def _no_constant(name: str) -> None:
+    raise ValueError(name)
+
+
+def form(media: str, parameters: dict[str, str], body: bytes, max_fields: int = MAX_FORM_FIELDS) -> Form:
+    fields: Form = {}
+    try:
+        if media == FORM:
+            pairs: list[Any] = parse_qsl(
+                body.decode(), keep_blank_values=True, errors="strict", max_num_fields=max_fields
+            )
+        else:
+            pairs = _parts(parameters.get("boundary", ""), body, max_fields)
+    except UnicodeError:
+        raise _malformed("The form is not UTF-8 text.") from None
+    except ValueError:
+        raise _malformed(f"The form has more than {max_fields:,} fields.") from None
+    for name, value in pairs:
+        fields.setdefault(name, []).append(value)
+    return fields
+
+
+def _parts(boundary: str, body: bytes, max_fields: int) -> list[tuple[str, str | bytes]]:
+    if not _BOUNDARY.fullmatch(boundary):
+        raise _malformed("The multipart body has no valid boundary.")
+    # Django splits wherever the boundary occurs, and others only at the start of a line. So it may occur
+    # nowhere else, and nothing may come before the first or after the last.
+    marker = b"--" + boundary.encode()
+    if body.count(marker) > max_fields + 1:
+        raise ValueError
+    pieces = body.split(marker)
+    if len(pieces) < 2 or not pieces[-1].startswith(b"--"):
+        raise _malformed("The multipart body does not end with its boundary.")
+    if pieces[0].strip(b"\r\n") or pieces[-1].rstrip(b"\r\n") != b"--":
+        raise Ambiguous("it has text outside its parts")
+    return [_part(piece) for piece in pieces[1:-1]]
+
+
+def _part(piece: bytes) -> tuple[str, str | bytes]:
+    head, blank_line, content = piece.partition(b"\r\n\r\n")
+    if not (head.startswith(b"\r\n") and blank_line and content.endswith(b"\r\n")) or len(head) > 1024:
+        raise Ambiguous("a part is not framed by its boundary")
+    headers: dict[bytes, bytes] = {}
+    for line in head[2:].split(b"\r\n"):
+        name, colon, value = line.partition(b":")
+        if (
+            not colon
+            or not re.fullmatch(rb"[A-Za-z-]+", name)
+            or name.lower() in headers
+            or re.search(rb"[\0\r\n]", value)
+        ):
+            raise Ambiguous("a part has unclear headers")
+        headers[name.lower()] = value.strip()
+    disposition = _DISPOSITION.fullmatch(headers.get(b"content-disposition", b""))
+    if disposition is None or headers.get(b"content-transfer-encoding", b"binary").lower() not in _PLAIN_TRANSFER:
+        raise Ambiguous("a part has an unclear name or encoding")
+    field = (disposition[1] or disposition[2] or b"").decode()
+    if disposition[3] or disposition[4]:
+        return field, content[:-2]
+    if charset := re.search(rb'charset="?([\w-]*)', headers.get(b"content-type", b""), re.I):
+        _require_utf8(charset[1].decode())
+    return field, content[:-2].decode()

@@ -1,0 +1,74 @@
+"""What a running gateway does unprompted."""
+
+import asyncio
+import logging
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, suppress
+
+from gatekeeper.core.errors import Refusal, Unavailable
+from gatekeeper.core.gateway import Gateway
+from gatekeeper.core.memory.draft import SYSTEM, Draft
+from gatekeeper.core.memory.state import POLL_SECONDS
+from gatekeeper.core.pacing import in_slices
+from gatekeeper.stores.interface import UnavailableError
+from gatekeeper.stores.records import Expiring, Record, SigningKey
+
+DELETIONS_KEPT_SECONDS = 3600  # a process that has been out of touch for longer reloads everything
+
+log = logging.getLogger("gatekeeper")
+
+
+@asynccontextmanager
+async def running(gateway: Gateway) -> AsyncIterator[None]:
+    async def settle_counts() -> None:
+        gateway.trail.close_floods()
+        await gateway.meter.save()
+
+    schedule: list[tuple[float, Callable[[], Awaitable[None]]]] = [
+        (POLL_SECONDS, gateway.state.catch_up),
+        (0.25, gateway.catalog.sync.run_if_due),
+        (0.5, gateway.trail.flush),
+        (30, settle_counts),
+        (60, lambda: purge(gateway)),
+    ]
+    tasks = [asyncio.create_task(_every(seconds, chore)) for seconds, chore in schedule]
+    try:
+        yield
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+        with suppress(Unavailable, TimeoutError):
+            async with asyncio.timeout(2):
+                await settle_counts()
+                await gateway.trail.flush()
+
+
+async def _every(seconds: float, chore: Callable[[], Awaitable[None]]) -> None:
+    while True:
+        await asyncio.sleep(seconds)
+        try:
+            await chore()
+        except (Refusal, UnavailableError):
+            pass  # logged where it arose, and tried again next time
+        except Exception:
+            log.exception("A background task failed.")
+
+
+async def purge(gateway: Gateway) -> None:
+    """Remove what has expired: sessions, links, throttle counts, retired keys and old audit entries."""
+    state, now = gateway.state, time.time()
+
+    def has_expired(record: Record | None) -> bool:
+        return isinstance(record, Expiring | SigningKey) and (record.expires_at or now) < now
+
+    def delete(draft: Draft, expired: list[Record]) -> None:
+        draft.delete(*filter(has_expired, (draft.tables[record.kind].get(record.id) for record in expired)))
+
+    for table in state.view.tables.values():
+        if issubclass(table.record_type, Expiring | SigningKey):
+            async for some in in_slices(list(table)):
+                if expired := list(filter(has_expired, some)):
+                    await state.change(SYSTEM, delete, expired)
+    await state.store.purge(now - DELETIONS_KEPT_SECONDS, now - gateway.settings.audit.retention_days * 86400)

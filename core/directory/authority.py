@@ -1,0 +1,101 @@
+"""What an admin may see and manage. To a tenant admin, anything else does not exist."""
+
+from gatekeeper.core.errors import Forbidden, Invalid, NotFound
+from gatekeeper.core.memory.draft import Actor, Draft
+from gatekeeper.core.memory.tables import R, Table
+from gatekeeper.core.memory.view import View
+from gatekeeper.stores import records
+from gatekeeper.stores.records import Record, User
+
+
+def can_sign_in(view: View, user: User) -> bool:
+    tenant = view.tenants.get(user.tenant_id)
+    return user.active and (user.tenant_id is None or (tenant is not None and tenant.active))
+
+
+def is_admin(user: User) -> bool:
+    return user.platform_admin or (user.tenant_admin and user.tenant_id is not None)
+
+
+def is_offered(service: records.Service, tenant_id: str | None) -> bool:
+    return service.tenant_ids is None or tenant_id in service.tenant_ids
+
+
+def has_platform_admin(view: View) -> bool:
+    return any(user.platform_admin and can_sign_in(view, user) for user in view.users)
+
+
+def keep_a_platform_admin(draft: Draft, field: str) -> None:
+    if not has_platform_admin(draft) and has_platform_admin(draft.base):
+        raise Invalid.field(field, "That would lock out the last active platform admin. Make another first.")
+
+
+class Authority:
+    def __init__(self, view: View, actor: Actor) -> None:
+        """Raises Forbidden unless the actor is an admin now."""
+        self.view = view
+        # In a draft, powers are those from before the change, which may be the actor's own demotion.
+        before = view.base if isinstance(view, Draft) else view
+        user = before.users.get(actor.user_id)
+        if isinstance(view, Draft) and not actor.trusted:
+            view.used.update((User.kind, records.Tenant.kind))
+        if not actor.trusted and not (user and is_admin(user) and can_sign_in(before, user)):
+            raise Forbidden("Only admins may do this.")
+        self.platform = actor.trusted or (user is not None and user.platform_admin)
+        self.tenant_id = user.tenant_id if user and not self.platform else None
+
+    @classmethod
+    def of(cls, draft: Draft) -> "Authority":
+        return cls(draft, draft.actor)
+
+    def require_platform(self, deed: str) -> None:
+        if not self.platform:
+            raise Forbidden(f"Only a platform admin may {deed}.")
+
+    def covers(self, record: Record | None) -> bool:
+        if record is None or self.platform:
+            return record is not None
+        match record:
+            case User():
+                return record.tenant_id == self.tenant_id and not record.platform_admin and not record.may_register
+            case records.Tenant():
+                return record.id == self.tenant_id
+            case records.Grant(user_id=str(user_id)):
+                return record.tenant_id == self.tenant_id and self.covers(self.view.users.get(user_id))
+            case records.Group() | records.Role() | records.Grant() | records.Farm() | records.Ownership():
+                return record.tenant_id == self.tenant_id
+            case records.Parcel():
+                return self.covers(self.view.farms.get(record.farm_id))
+            case records.Session() | records.ApiKey():
+                return self.covers(self.view.users.get(record.user_id))
+            case records.Service():
+                return is_offered(record, self.tenant_id)
+        return False
+
+    def find(self, table: Table[R], record_id: str | None, field: str | None = None) -> R:
+        """`field` names the input that held the id, if it was not the URL."""
+        record = table.get(record_id)
+        if record is None or not self.covers(record):
+            message = f"No such {table.record_type.kind.replace('_', ' ')}."
+            raise NotFound(message, fields={field: message} if field else None)
+        return record
+
+    def visible(self, table: Table[R]) -> list[R]:
+        return list(table) if self.platform else [record for record in table if self.covers(record)]
+
+    def tenant_for(self, tenant_id: str | None) -> records.Tenant:
+        """The tenant in which to create something. A tenant admin need not name theirs."""
+        if not (tenant_id or self.tenant_id):
+            raise Invalid.field("tenant_id", "Choose a tenant.")
+        return self.find(self.view.tenants, tenant_id or self.tenant_id, "tenant_id")
+
+
+def require_self_or_admin(draft: Draft, user_id: str) -> User:
+    """The user whose sessions, keys or second factor are to be changed."""
+    user = draft.users.get(user_id)
+    if user is not None and user.id == draft.actor.user_id:
+        return user
+    try:
+        return Authority.of(draft).find(draft.users, user_id)
+    except Forbidden:
+        raise NotFound("No such user.") from None

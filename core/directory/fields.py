@@ -1,0 +1,75 @@
+"""Checks on the values that people type. A form's mistakes are gathered, and reported together."""
+
+import re
+import uuid
+from collections.abc import Iterable
+
+from gatekeeper.core.errors import Invalid, Taken
+from gatekeeper.core.memory.draft import Draft
+from gatekeeper.core.memory.tables import R
+from gatekeeper.stores.records import ACTIONS, Action
+
+# Control characters, line separators, overrides of the writing direction, and halves of surrogate pairs.
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+_CODE = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]*")
+_EMAIL = re.compile(r"[^\s@]+@[^\s@]+")
+
+
+def new_id() -> str:
+    return str(uuid.uuid4())
+
+
+def as_uuid(text: str, field: str) -> str:
+    """A farm's, parcel's or record's id in its usual spelling. Its URN will do too."""
+    try:
+        return str(uuid.UUID(text.strip().rpartition(":")[2]))
+    except ValueError:
+        raise Invalid.field(field, f"{text[:80]!r} is not a UUID.") from None
+
+
+class Checks:
+    def __init__(self) -> None:
+        self.problems: dict[str, str] = {}
+
+    def add(self, field: str, problem: str) -> None:
+        self.problems.setdefault(field, problem)
+
+    def text(self, field: str, value: str, *, required: bool = True, longest: int = 150) -> str:
+        value = value.strip()
+        if required and not value:
+            self.add(field, "This field is required.")
+        elif len(value) > longest:
+            self.add(field, f"Use at most {longest} characters.")
+        elif _UNPRINTABLE.search(value):
+            self.add(field, "Use no line breaks or control characters.")
+        return value
+
+    def code(self, field: str, value: str) -> str:
+        value = self.text(field, value, longest=100)
+        if not _CODE.fullmatch(value):
+            self.add(field, "Use letters, digits, '-', '_' and '.', starting with a letter or digit.")
+        return value
+
+    def email(self, field: str, value: str) -> str:
+        value = self.text(field, value, required=False, longest=254)
+        if value and not _EMAIL.fullmatch(value):
+            self.add(field, "Enter an email address, such as name@example.org.")
+        return value
+
+    def actions(self, field: str, values: Iterable[str]) -> tuple[Action, ...]:
+        chosen = set(values)
+        if not chosen or not chosen <= set(ACTIONS):
+            self.add(field, "Choose one or more of view, add, edit and delete.")
+        return tuple(action for action in ACTIONS if action in chosen)
+
+    def done(self) -> None:
+        if self.problems:
+            summary = " ".join(f"{field}: {problem}" for field, problem in self.problems.items())
+            raise Invalid(summary, fields=self.problems)
+
+
+def require_free(draft: Draft, record: R, field: str, *name: str) -> None:
+    holder = draft.tables[record.kind].named(*name)
+    if holder is not None and holder.id != record.id:
+        message = f"{name[-1]!r} is already taken."
+        raise Taken(message, fields={field: message})

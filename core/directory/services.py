@@ -1,0 +1,125 @@
+"""Services, and who passes to each."""
+
+from typing import TypedDict, get_args
+
+from msgspec.structs import replace
+
+from gatekeeper.core.directory.authority import Authority
+from gatekeeper.core.directory.fields import Checks, new_id, require_free
+from gatekeeper.core.errors import Invalid
+from gatekeeper.core.memory.draft import Draft
+from gatekeeper.stores.records import AccessMode, Service
+
+FARM_CALENDAR = "FC"  # its id as well as its code
+
+_FUZZY_RISK = tuple(f"api/v1/fuzzy-risk/{path}/" for path in ("calculate", "fc/forecast", "forecast"))
+BUILT_IN = {
+    service.id: service
+    for service in (
+        Service(id="FC", code="FC", name="Farm Calendar", proxy_name="farmcalendar", access="scoped"),
+        Service(id="IRM", code="IRM", name="Irrigation Management", proxy_name="irrigation", access="open"),
+        Service(
+            id="WD",
+            code="WD",
+            name="Weather Data",
+            proxy_name="weather_data",
+            access="open",
+            view_posts=("api/v1/history/daily/", "api/v1/history/hourly/"),
+            last_query_value=True,  # the dashboard's drone page repeats keys, and needs the last
+        ),
+        Service(
+            id="PDM",
+            code="PDM",
+            name="Pest and Disease Management",
+            proxy_name="pdm",
+            access="open",
+            view_posts=_FUZZY_RISK,
+        ),
+        Service(
+            id="RP",
+            code="RP",
+            name="Reporting",
+            proxy_name="reporting",
+            access="open",
+            view_posts=("api/v1/openagri-report/*",),
+        ),
+    )
+}
+
+
+class ServiceFields(TypedDict, total=False):
+    code: str
+    name: str
+    proxy_name: str
+    access: AccessMode
+    active: bool
+    tenant_ids: tuple[str, ...] | None
+    view_posts: tuple[str, ...]
+    allow_encoded_slashes: bool
+    last_query_value: bool
+
+
+def add_built_in(draft: Draft) -> None:
+    for service in BUILT_IN.values():
+        if draft.services.get(service.id) is None:
+            draft.put(service)
+
+
+def add_for_registration(draft: Draft, proxy_name: str) -> Service:
+    """The service that a first route brings with it. Nobody passes to it until a role is granted."""
+    code, number = proxy_name.upper(), 1
+    while draft.services.named("code", code):
+        number += 1
+        code = f"{proxy_name.upper()[:90]}-{number}"
+    return draft.put(Service(id=new_id(), code=code, name=proxy_name, proxy_name=proxy_name))
+
+
+def create(draft: Draft, fields: ServiceFields) -> Service:
+    Authority.of(draft).require_platform("create a service")
+    return _save(draft, replace(Service(id=new_id(), code="", name="", proxy_name=""), **fields))
+
+
+def update(draft: Draft, service_id: str, fields: ServiceFields) -> Service:
+    authority = Authority.of(draft)
+    before = authority.find(draft.services, service_id)
+    authority.require_platform("change a service")
+    service = replace(before, **fields)
+    if service.id in BUILT_IN and service.code != before.code:
+        raise Invalid.field("code", f"Clients know this service as {before.code}, so its code stays.")
+    return _save(draft, service)
+
+
+def _save(draft: Draft, service: Service) -> Service:
+    checks = Checks()
+    service = replace(
+        service,
+        code=checks.code("code", service.code),
+        name=checks.text("name", service.name),
+        proxy_name=checks.code("proxy_name", service.proxy_name),
+        view_posts=tuple(sorted({checks.text("view_posts", p, longest=255).lstrip("/") for p in service.view_posts})),
+        tenant_ids=None if service.tenant_ids is None else tuple(sorted(set(service.tenant_ids))),
+    )
+    if service.access not in get_args(AccessMode):
+        checks.add("access", "Choose open, roles or scoped.")
+    if service.access == "scoped" and service.allow_encoded_slashes:
+        checks.add("allow_encoded_slashes", "A scoped service cannot allow encoded slashes.")
+    if service.access == "scoped" and service.view_posts:
+        checks.add("view_posts", "On a scoped service every POST is checked as a write.")
+    checks.done()
+    for tenant_id in service.tenant_ids or ():
+        Authority.of(draft).find(draft.tenants, tenant_id, "tenant_ids")
+    require_free(draft, service, "code", "code", service.code)
+    require_free(draft, service, "proxy_name", "proxy", service.proxy_name)
+    return draft.put(service)
+
+
+def delete(draft: Draft, service_id: str) -> None:
+    """Its routes and roles go with it, and the grants of those roles."""
+    authority = Authority.of(draft)
+    service = authority.find(draft.services, service_id)
+    authority.require_platform("delete a service")
+    if service.id in BUILT_IN:
+        raise Invalid(f"{service.name} is built in. Disable it instead.")
+    for role in draft.roles.where(service_id=service.id):
+        draft.delete(*draft.grants.where(role_id=role.id), role)
+    draft.delete(*draft.routes.where(service_id=service.id), service)

@@ -1,0 +1,127 @@
+"""User accounts."""
+
+import time
+from typing import TypedDict
+
+from msgspec.structs import replace
+
+from gatekeeper.core.audit import entries
+from gatekeeper.core.directory.authority import Authority, keep_a_platform_admin, require_self_or_admin
+from gatekeeper.core.directory.fields import Checks, new_id, require_free
+from gatekeeper.core.memory.draft import Draft
+from gatekeeper.stores.records import User
+
+
+class UserFields(TypedDict, total=False):
+    username: str
+    email: str
+    first_name: str
+    last_name: str
+    tenant_id: str | None
+    group_ids: tuple[str, ...]
+    active: bool
+    platform_admin: bool
+    tenant_admin: bool
+    read_only: bool
+    may_register: tuple[str, ...]
+
+
+def create(draft: Draft, fields: UserFields, password_hash: str = "", user_id: str | None = None) -> User:
+    """With no hash, the user cannot sign in until a password is set."""
+    authority = Authority.of(draft)
+    blank = User(id=user_id or new_id(), username="", email="", password_hash=password_hash, created_at=time.time())
+    user = replace(blank, **fields)
+    return _save(draft, authority, replace(user, tenant_id=user.tenant_id or authority.tenant_id))
+
+
+def update(draft: Draft, user_id: str, fields: UserFields) -> User:
+    authority = Authority.of(draft)
+    before = authority.find(draft.users, user_id)
+    user = replace(before, **fields)
+    if user.tenant_id != before.tenant_id and user.group_ids == before.group_ids:
+        user = replace(user, group_ids=())
+    user = _save(draft, authority, user)
+    if before.platform_admin:
+        keep_a_platform_admin(draft, "active" if user.platform_admin else "platform_admin")
+    if not user.active:
+        _end_sessions_and_links(draft, user)
+    elif not _same_standing(before, user):
+        # Whoever made a link may have no say over this account now.
+        draft.delete(*draft.links.where(user_id=user.id))
+    return user
+
+
+def _same_standing(before: User, after: User) -> bool:
+    return all(getattr(before, f) == getattr(after, f) for f in ("tenant_id", "platform_admin", "may_register"))
+
+
+def _save(draft: Draft, authority: Authority, user: User) -> User:
+    if user.platform_admin or user.may_register:
+        authority.require_platform("make a platform admin, or let an account register services")
+    if user.tenant_id is None:
+        authority.require_platform("take a user out of a tenant")
+    else:
+        authority.find(draft.tenants, user.tenant_id, "tenant_id")
+
+    checks = Checks()
+    user = replace(
+        user,
+        username=checks.text("username", user.username),
+        email=checks.email("email", user.email),
+        first_name=checks.text("first_name", user.first_name, required=False),
+        last_name=checks.text("last_name", user.last_name, required=False),
+        group_ids=tuple(sorted(set(user.group_ids))),
+        may_register=tuple(sorted({checks.code("may_register", name).lower() for name in user.may_register})),
+    )
+    if len(user.username.encode(errors="replace")) > 150:  # it goes whole into tokens, which stay under 1 KB
+        checks.add("username", "Use a shorter name.")
+    for group_id in user.group_ids:
+        if authority.find(draft.groups, group_id, "group_ids").tenant_id != user.tenant_id:
+            checks.add("group_ids", "A user's groups must be in the user's tenant.")
+    if user.tenant_admin and user.tenant_id is None:
+        checks.add("tenant_id", "A tenant admin needs a tenant.")
+    if user.read_only and (user.tenant_admin or user.platform_admin):
+        checks.add("read_only", "A read-only user cannot be an admin.")
+    checks.done()
+    require_free(draft, user, "username", user.username)
+    if user.email:
+        require_free(draft, user, "email", user.email)
+    return draft.put(user)
+
+
+def delete(draft: Draft, user_id: str) -> None:
+    user = Authority.of(draft).find(draft.users, user_id)
+    _end_sessions_and_links(draft, user)
+    draft.delete(*draft.grants.where(user_id=user.id), *draft.api_keys.where(user_id=user.id))
+    draft.delete(draft.second_factors.get(user.id), user)
+    if user.platform_admin:
+        keep_a_platform_admin(draft, "platform_admin")
+
+
+def set_password(draft: Draft, user_id: str, password_hash: str) -> None:
+    """Ends all of the user's sessions. A user's own change comes through `SignIn.change_password`."""
+    user = require_self_or_admin(draft, user_id)
+    draft.put(replace(user, password_hash=password_hash))
+    _end_sessions_and_links(draft, user)
+    draft.delete(*draft.login_failures.where(account=user.id))
+    entries.about_user(draft, "change", "user.password_set", user)
+
+
+def unlock(draft: Draft, user_id: str) -> None:
+    """Forget the user's failed sign-ins, and lift any throttle on the addresses that they came from."""
+    authority = Authority.of(draft)
+    user = authority.find(draft.users, user_id)
+    failures = draft.login_failures.where(account=user.id)
+    addresses = {failure.address for failure in failures} if authority.platform else set()
+    draft.delete(*failures, *(f for f in draft.login_failures.where(account="") if f.address in addresses))
+    entries.about_user(draft, "change", "user.unlocked", user)
+
+
+def _end_sessions_and_links(draft: Draft, user: User) -> None:
+    draft.delete(*draft.sessions.where(user_id=user.id), *draft.links.where(user_id=user.id))
+
+
+def kind_of(user: User) -> str:
+    if user.platform_admin or user.tenant_admin:
+        return "platform admin" if user.platform_admin else "tenant admin"
+    return "read-only user" if user.read_only else "service account" if user.may_register else "user"

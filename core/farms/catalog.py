@@ -1,0 +1,158 @@
+"""The catalog: where FarmCalendar is, and look-ups for the ids that the mirror does not know yet."""
+
+import asyncio
+import time
+from collections.abc import Iterable
+
+from gatekeeper.core.auth.tokens import Tokens
+from gatekeeper.core.directory.services import FARM_CALENDAR
+from gatekeeper.core.errors import BadGateway, Unavailable
+from gatekeeper.core.farms import farmcalendar, mirror
+from gatekeeper.core.farms.farmcalendar import Kind, Placement, UnreadableError
+from gatekeeper.core.farms.source import Source, refusal_for
+from gatekeeper.core.farms.sync import Sync
+from gatekeeper.core.memory.draft import SYSTEM, Draft
+from gatekeeper.core.memory.state import State
+from gatekeeper.core.registry import addresses
+from gatekeeper.core.settings.schema import Settings
+from gatekeeper.stores.records import Route
+from gatekeeper.upstream.client import PooledClient
+
+LOOKUPS_AT_ONCE = 8
+MAX_WAITING_LOOKUPS = 500
+SYNC_INSTEAD = 20  # with more unknown ids than this, two lists cost less than a request for each
+MISS_SECONDS = 3
+MAX_MISSES = 50_000
+
+Wanted = tuple[Kind, str]
+
+
+class Catalog:
+    def __init__(self, settings: Settings, state: State, client: PooledClient, tokens: Tokens) -> None:
+        self.settings = settings.catalog
+        self.references = farmcalendar.REFERENCE_FIELDS | settings.catalog.references
+        self.state = state
+        self.sync = Sync(settings.catalog, state, self.source)
+        self._view = state.view
+        self._client = client
+        self._tokens = tokens
+        self._limit = settings.limits.scoped_answer_bytes
+        self._slots = asyncio.Semaphore(LOOKUPS_AT_ONCE)
+        self._pending: dict[Wanted | None, asyncio.Task[object]] = {}  # None: a sync in place of look-ups
+        self._misses: dict[Wanted, float] = {}
+
+    def kind_of(self, collection: str) -> Kind:
+        return farmcalendar.kind_of(collection, self.settings.shared_collections)
+
+    def source(self) -> Source | None:
+        """FarmCalendar, as the gateway itself reads it. None until it is configured or has registered."""
+        root = self._root()
+        return self.source_at(root, f"Bearer {self._tokens.for_gateway()}") if root else None
+
+    def source_at(self, root: str, authorization: str) -> Source:
+        return Source(self._client, root, authorization, self._limit)
+
+    def _root(self) -> str | None:
+        if self.settings.source:
+            return farmcalendar.api_root(self.settings.source)
+        routes = self._view.routes.where(service_id=FARM_CALENDAR)
+        # The list of farms says it best, but any collection's route tells where the others are.
+        for route in sorted(routes, key=lambda route: not route.shape.endswith(farmcalendar.FARMS)):
+            if root := _root_of(route):
+                return root
+        return None
+
+    def is_settled(self, place: Placement) -> bool:
+        """Whether the mirror knows every farm and parcel that the record names, and agrees with it."""
+        return not self._doubts(place)
+
+    def _doubts(self, place: Placement) -> list[Wanted]:
+        doubts = []
+        farm_ids = [place.farm_id]
+        for parcel_id in place.parcel_ids:
+            parcel = self._view.parcels.get(parcel_id)
+            if parcel is None or parcel.gone or (place.kind is Kind.PARCEL and parcel.farm_id != place.farm_id):
+                doubts.append((Kind.PARCEL, parcel_id))
+            else:
+                farm_ids.append(parcel.farm_id)
+        for farm_id in filter(None, farm_ids):
+            farm = self._view.farms.get(farm_id)
+            if farm is None or farm.gone:
+                doubts.append((Kind.FARM, farm_id))
+        return doubts
+
+    async def settle(self, places: Iterable[Placement]) -> None:
+        """Look up whatever these records name that the mirror lacks. Raises if FarmCalendar cannot say."""
+        places = list(places)
+        tried: set[Wanted] = set()
+        for _ in ("parcels", "their farms"):
+            now = time.monotonic()
+            wanted = {one for place in places for one in self._doubts(place) if self._misses.get(one, 0) < now}
+            wanted -= tried
+            if not wanted or self._root() is None:
+                return
+            tried |= wanted
+            if len(wanted) > SYNC_INSTEAD:
+                await self._shared(None)
+                self._note_misses(one for place in places for one in self._doubts(place))
+            else:
+                await asyncio.gather(*map(self._shared, wanted))
+
+    async def _shared(self, wanted: Wanted | None) -> None:
+        task = self._pending.get(wanted)
+        if task is None:
+            if len(self._pending) >= MAX_WAITING_LOOKUPS:
+                raise Unavailable("Too many farms and parcels are being looked up. Try again shortly.", code="busy")
+            task = self._pending[wanted] = asyncio.create_task(self.look_up(*wanted) if wanted else self._sync())
+            task.add_done_callback(lambda _: self._pending.pop(wanted))
+        await asyncio.shield(task)
+
+    async def _sync(self) -> None:
+        try:
+            await self.sync.run()
+        except BadGateway as error:  # whose message is for admins: it names FarmCalendar's address
+            raise BadGateway("The catalog of farms could not be brought up to date.", cause=error.message) from error
+
+    async def look_up(self, kind: Kind, record_id: str) -> None:
+        """Bring one farm or parcel level with FarmCalendar."""
+        async with self._slots:
+            source = self.source()
+            before = mirror.known(self._view, kind, record_id)
+            raw = await source.record(mirror.COLLECTION_OF[kind], record_id) if source else None
+        try:
+            copy = mirror.copy_of(kind, raw) if raw is not None else None
+        except UnreadableError as error:
+            raise refusal_for(error) from error
+        if copy is None or copy.id != record_id:
+            self._note_misses([(kind, record_id)])
+            copy = None
+            if before is None or before.gone or before.synced_at is None:
+                return
+
+        def record(draft: Draft) -> None:
+            now = mirror.known(draft, kind, record_id)
+            if (now and now.synced_at) != (before and before.synced_at):
+                return  # a write or a sync has been recorded meanwhile, and may be newer
+            if copy is None:
+                mirror.mark_gone(draft, kind, record_id)
+            else:
+                mirror.store(draft, copy, self.settings.default_tenant)
+
+        await self.state.change(SYSTEM, record)
+
+    def _note_misses(self, missing: Iterable[Wanted]) -> None:
+        if len(self._misses) > MAX_MISSES:
+            self._misses.clear()
+        self._misses.update(dict.fromkeys(missing, time.monotonic() + MISS_SECONDS))
+
+
+def _root_of(route: Route) -> str | None:
+    try:
+        resource = farmcalendar.resource_at(route.shape.split("/"))
+    except UnreadableError:
+        return None
+    return root_url(addresses.parse(route.base_url), resource)
+
+
+def root_url(upstream: addresses.Upstream, resource: farmcalendar.Resource) -> str:
+    return "/".join((upstream.url, *resource.root, ""))

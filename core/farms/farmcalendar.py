@@ -1,0 +1,228 @@
+"""FarmCalendar's vocabulary. No other module knows its collections, fields or URLs."""
+
+import re
+import uuid
+from collections.abc import Callable, Collection, Hashable, Iterator
+from enum import Enum
+from functools import lru_cache
+from typing import Any
+
+import msgspec
+from msgspec import Struct, field
+
+FARMS = "Farm"
+PARCELS = "FarmParcels"
+ACTIVITIES = "FarmCalendarActivities"  # every kind of activity appears here too, under the same id
+SCHEMA = "schema"
+
+SHARED_COLLECTIONS = ("FarmCalendarActivityTypes", "Fertilizers", "Pesticides")
+# These outlive their parcel. Activities are deleted with it.
+ASSET_COLLECTIONS = ("AgriculturalMachines", "FarmAnimals", "FarmCrops", "GenericFarmAssets")
+ACTIVITY_COLLECTIONS = frozenset({
+    ACTIVITIES, "AddRawMaterialOperations", "Alerts", "CompostOperations", "CompostTurningOperations",
+    "CropGrowthStageObservations", "CropProtectionOperations", "CropStressIndicatorObservations",
+    "DiseaseDetection", "FertilizationOperations", "IrrigationOperations", "Observations",
+    "SprayingRecommendation", "VigorEstimation", "YieldPrediction",
+})  # fmt: skip
+KNOWN_COLLECTIONS = frozenset({FARMS, PARCELS, *SHARED_COLLECTIONS, *ASSET_COLLECTIONS, *ACTIVITY_COLLECTIONS})
+
+FARM_FIELD = "farm"
+PARCEL_FIELDS = ("hasAgriParcel", "operatedOn")
+REFERENCE_FIELDS = {  # and the collections that they point into; catalog.references adds to these
+    "activityType": "FarmCalendarActivityTypes",
+    "hasAgriCrop": "FarmCrops",
+    "hasAnimal": "FarmAnimals",
+    "hasMeasurement": ACTIVITIES,
+    "hasNestedOperation": ACTIVITIES,
+    "isPartOfActivity": ACTIVITIES,
+    "relatedObservation": "Observations",
+    "usesAgriculturalMachinery": "AgriculturalMachines",
+    "usesFertilizer": "Fertilizers",
+    "usesPesticide": "Pesticides",
+}
+IDENTITY_FIELDS = ("@id", "@type", "@context", "id")  # FarmCalendar ignores them in a body
+
+JSON = "application/json"
+JSON_LD = "application/ld+json"
+SCHEMA_JSON = "application/vnd.oai.openapi+json, application/json"
+
+_VERSION = re.compile(r"v\d+")
+_SUFFIXED = re.compile(r"([0-9a-fA-F-]{32,36})\.(\w+)")
+
+
+class Kind(Enum):
+    FARM = "farm"
+    PARCEL = "parcel"
+    SHARED = "shared"
+    LINKED = "linked"
+
+
+class UnreadableError(ValueError):
+    """A record, reference or URL that cannot be placed, and so cannot be allowed."""
+
+
+def kind_of(collection: str, shared: Collection[str]) -> Kind:
+    if collection in (FARMS, PARCELS):
+        return Kind.FARM if collection == FARMS else Kind.PARCEL
+    return Kind.SHARED if collection in shared else Kind.LINKED
+
+
+def placing_fields(kind: Kind) -> tuple[str, ...]:
+    """The fields that put a record somewhere. A farm's list of parcels is read-only, so is not one."""
+    return {Kind.PARCEL: (FARM_FIELD,), Kind.LINKED: PARCEL_FIELDS}.get(kind, ())
+
+
+# URLs
+
+
+class Resource(Struct, frozen=True):
+    """What a URL names."""
+
+    root: tuple[str, ...]  # the segments before the first collection, such as api and v1
+    collection: str
+    id: str | None = None
+    parent: tuple[str, str] | None = None  # its collection and id, in a nested URL
+    suffix: str = ""  # a format suffix, cut off the id
+
+
+def resource_at(segments: list[str]) -> Resource:
+    start = 1 if segments[0] == "api" else 0
+    if start < len(segments) and _VERSION.fullmatch(segments[start]):
+        start += 1
+    rest, suffix = segments[start:], ""
+    if len(rest) in (2, 4) and "." in rest[-1] and (suffixed := _SUFFIXED.fullmatch(rest[-1])):
+        rest[-1], suffix = suffixed.groups()
+    if not 0 < len(rest) <= 4 or "." in "".join(rest):
+        raise UnreadableError("not a collection or a record")
+    parent = (rest.pop(0), rest.pop(0)) if len(rest) > 2 else None
+    return Resource(tuple(segments[:start]), rest[0], rest[1] if len(rest) > 1 else None, parent, suffix)
+
+
+def api_root(source: str) -> str:
+    """From catalog.source, which may end in /api/ or in /api/v1/."""
+    source = source.rstrip("/")
+    last = source.rpartition("/")[2]
+    return f"{source}/" if _VERSION.fullmatch(last) else f"{source}/v1/" if last == "api" else f"{source}/api/v1/"
+
+
+# References
+
+
+@lru_cache(maxsize=16384)
+def _uuid_in(text: str) -> str:
+    try:
+        return str(uuid.UUID(text.rpartition(":")[2]))
+    except ValueError:
+        raise UnreadableError("not a reference") from None
+
+
+def id_in(reference: object) -> str:
+    """As FarmCalendar reads one: an object with @id, a URN or a bare id; what follows the last colon counts."""
+    text = reference.get("@id") if isinstance(reference, dict) else reference
+    if not isinstance(text, str) or len(text) > 200:
+        raise UnreadableError("not a reference")
+    return _uuid_in(text)
+
+
+def ids_in(value: object) -> list[str]:
+    """The ids in a field that holds one reference, several or none."""
+    return [id_in(item) for item in (value if isinstance(value, list) else [value]) if item not in (None, "")]
+
+
+def has_reference(value: object) -> bool:
+    """Whether anything in a value of unknown meaning might point at another record."""
+    if isinstance(value, dict):
+        return bool(value.get("@id")) or any(map(has_reference, value.values()))
+    if isinstance(value, list):
+        return any(map(has_reference, value))
+    if not isinstance(value, str):
+        return False
+    try:
+        uuid.UUID(value.rpartition(":")[2])
+    except ValueError:
+        return value.lstrip().lower().startswith("urn:") or '"@id"' in value
+    return True
+
+
+# Records
+
+
+class Placement(Struct, frozen=True):
+    """Where a record says that it is."""
+
+    kind: Kind
+    id: str | None
+    farm_id: str | None = None
+    parcel_ids: tuple[str, ...] = ()
+
+
+def placement_of(kind: Kind, record: object) -> Placement:
+    if not isinstance(record, dict):
+        raise UnreadableError("not a record")
+    if kind is Kind.FARM:
+        return Placement(kind, id_in(record), id_in(record))
+    if kind is Kind.PARCEL:
+        farm = record.get(FARM_FIELD)
+        return Placement(kind, id_in(record), None if farm is None else id_in(farm), (id_in(record),))
+    parcel_ids = tuple(found for name in placing_fields(kind) for found in ids_in(record.get(name)))
+    try:
+        return Placement(kind, id_in(record), None, parcel_ids)
+    except UnreadableError:
+        if not parcel_ids:
+            raise
+        return Placement(kind, None, None, parcel_ids)
+
+
+def name_of(record: dict[str, Any]) -> str:
+    name = record.get("identifier") or record.get("name") or record.get("hasCommercialName")
+    return name if isinstance(name, str) else ""
+
+
+def identity_of(record: dict[str, Any]) -> dict[str, Any]:
+    return {name: record[name] for name in ("@id", "@type") if name in record}
+
+
+def outline_of(farm: dict[str, Any], is_own_parcel: Callable[[str], bool]) -> dict[str, Any]:
+    """A farm as the holder of a parcel in it sees it."""
+    parcels = farm.get("hasAgriParcel")
+    own = [parcel for parcel in parcels if is_own_parcel(id_in(parcel))] if isinstance(parcels, list) else []
+    return {**identity_of(farm), "name": farm.get("name"), "hasAgriParcel": own}
+
+
+class _Reference(Struct, frozen=True, gc=False):
+    id: str = field(name="@id")
+
+
+class _ParcelAnchor(Struct, frozen=True, gc=False):
+    id: str = field(name="@id")
+    farm: _Reference | str | None = None
+
+
+class _LinkedAnchor(Struct, frozen=True, gc=False):
+    hasAgriParcel: _Reference | str | None = None
+    operatedOn: _Reference | str | None = None
+
+
+# From a record's bytes, just the fields that place it. Two records with equal anchors that name a farm or
+# a parcel are in the same place, so one verdict serves both.
+ANCHOR_OF: dict[Kind, Callable[[msgspec.Raw], Hashable]] = {
+    Kind.FARM: msgspec.json.Decoder(_Reference).decode,
+    Kind.PARCEL: msgspec.json.Decoder(_ParcelAnchor).decode,
+    Kind.LINKED: msgspec.json.Decoder(_LinkedAnchor).decode,
+}
+
+
+# Forms, as OPTIONS describes them
+
+FORM_KEYS = ("name", "description", "renders", "parses", "actions")
+
+
+def fields_with_choices(form: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Each drop-down in a form's description, with the name of the field that it fills."""
+    actions = form.get("actions")
+    for fields in actions.values() if isinstance(actions, dict) else ():
+        for name, description in fields.items() if isinstance(fields, dict) else ():
+            while isinstance(description, dict):
+                if isinstance(description.get("choices"), list):
+                    yield name, description
+                description = description.get("child")

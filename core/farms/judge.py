@@ -1,0 +1,75 @@
+"""Places a record in the catalog, and asks `decide` about it."""
+
+from collections.abc import Callable
+
+from gatekeeper.core.access.callers import Caller, Callers
+from gatekeeper.core.access.decision import Target, Verdict, decide
+from gatekeeper.core.farms import mirror
+from gatekeeper.core.farms.catalog import Catalog
+from gatekeeper.core.farms.farmcalendar import Kind, Placement
+from gatekeeper.stores.records import Action, Service
+
+Finding = tuple[Action, Target, Verdict]
+
+
+def farm_place(farm_id: str) -> Placement:
+    return Placement(Kind.FARM, farm_id, farm_id)
+
+
+def parcel_place(parcel_id: str) -> Placement:
+    """The place of anything that is on this parcel."""
+    return Placement(Kind.LINKED, None, None, (parcel_id,))
+
+
+class Judge:
+    """For one request. `caller` is asked anew for each verdict, so rights that end meanwhile do not count."""
+
+    def __init__(self, catalog: Catalog, callers: Callers, service: Service, caller: Callable[[], Caller]) -> None:
+        self.catalog = catalog
+        self.callers = callers
+        self.service = service
+        self.caller = caller
+        self.findings: list[Finding] | None = None  # `explain` sets a list here, to follow along
+        self._view = catalog.state.view
+
+    def decide(self, action: Action, target: Target) -> Verdict:
+        verdict = decide(self.caller(), action, target)
+        if self.findings is not None:
+            self.findings.append((action, target, verdict))
+        return verdict
+
+    async def verdict(self, action: Action, place: Placement) -> Verdict:
+        await self.catalog.settle([place])
+        return self.verdict_now(action, place)
+
+    def verdict_now(self, action: Action, place: Placement) -> Verdict:
+        """From the mirror as it is. A record on several parcels needs the action on them all."""
+        for target in self.targets(place):
+            verdict = self.decide(action, target)
+            if not verdict.allowed:
+                break
+        return verdict
+
+    def targets(self, place: Placement) -> list[Target]:
+        """At least one."""
+        if place.kind is Kind.FARM:
+            return [Target(self.service, "farm", self.owner_of_farm(place.farm_id), place.farm_id)]
+        if place.kind is Kind.PARCEL:  # its own word for its farm is newer than the mirror's
+            return [Target(self.service, "parcel", self.owner_of_farm(place.farm_id), place.farm_id, place.id)]
+        if place.parcel_ids:
+            return [self._parcel_target(parcel_id) for parcel_id in place.parcel_ids]
+        ownership = self._view.ownerships.get(place.id)
+        default = mirror.default_tenant_id(self._view, self.catalog.settings.default_tenant)
+        owner = (ownership.tenant_id or None) if ownership else default
+        if place.kind is Kind.SHARED:
+            return [Target(self.service, "shared", owner, only_tenant=len(self._view.tenants) == 1)]
+        return [Target(self.service, "tenant", owner)]
+
+    def _parcel_target(self, parcel_id: str) -> Target:
+        parcel = self._view.parcels.get(parcel_id)
+        farm_id = parcel.farm_id if parcel and not parcel.gone else None
+        return Target(self.service, "parcel", self.owner_of_farm(farm_id), farm_id, parcel_id)
+
+    def owner_of_farm(self, farm_id: str | None) -> str | None:
+        farm = self._view.farms.get(farm_id)
+        return farm.tenant_id if farm and not farm.gone else None

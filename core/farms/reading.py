@@ -1,0 +1,115 @@
+"""Keeps, of FarmCalendar's answers, only what the caller may view."""
+
+from collections.abc import Hashable, Sequence
+from itertools import compress
+from typing import Any
+
+import msgspec
+from msgspec import Raw
+
+from gatekeeper.core.access.decision import Target
+from gatekeeper.core.farms import envelopes, farmcalendar
+from gatekeeper.core.farms.farmcalendar import Kind, Placement, UnreadableError
+from gatekeeper.core.farms.judge import Judge, farm_place, parcel_place
+from gatekeeper.core.pacing import RECORDS_AT_ONCE, in_slices
+
+Kept = list[Raw | bytes]
+
+
+async def visible(judge: Judge, kind: Kind, records: Sequence[Raw]) -> Kept:
+    """The records to show, in their order. One that cannot be placed is left out."""
+    if kind is Kind.SHARED:
+        return list(records) if judge.decide("view", Target(judge.service, "shared")).allowed else []
+    if kind is Kind.FARM:  # a parcel that the mirror has yet to see may be what shows its farm
+        rights = judge.caller().rights_on(judge.service.id).all
+        await judge.catalog.settle(parcel_place(r.scope_id) for r in rights if r.scope_type == "parcel")
+    if len(records) <= RECORDS_AT_ONCE:
+        return await _visible_among(judge, kind, records)
+    return [record async for some in in_slices(records) for record in await _visible_among(judge, kind, some)]
+
+
+async def _visible_among(judge: Judge, kind: Kind, records: Sequence[Raw]) -> Kept:
+    anchors = _anchors(kind, records)
+    verdicts = list(map(_remembered(judge).get, anchors))
+    if None not in verdicts:
+        return list(compress(records, verdicts))
+
+    places = {index: _place(kind, records[index]) for index, verdict in enumerate(verdicts) if verdict is None}
+    caller = judge.caller()
+    await judge.catalog.settle({place for place in places.values() if place})
+    if judge.caller() is not caller:  # rights or the catalog have changed: what was remembered is void
+        places = {index: places.get(index) or _place(kind, record) for index, record in enumerate(records)}
+
+    remembered = _remembered(judge)
+    count = len(remembered)
+    shown: list[Raw | bytes | None] = [record if ok else None for record, ok in zip(records, verdicts, strict=True)]
+    for index, place in places.items():
+        shown[index] = None
+        if place is None:
+            continue
+        allowed = judge.verdict_now("view", place).allowed
+        shown[index] = records[index] if allowed else _outline(judge, place, records[index])
+        anchored = anchors[index] is not None and (place.farm_id or place.parcel_ids)
+        if anchored and (allowed or shown[index] is None) and judge.catalog.is_settled(place):
+            remembered[anchors[index]] = allowed
+    judge.callers.note_remembered(len(remembered) - count)
+    return [record for record in shown if record is not None]
+
+
+def _remembered(judge: Judge) -> dict[Hashable, bool]:
+    return judge.caller().may_view.setdefault(judge.service.id, {}) if judge.findings is None else {}
+
+
+def _anchors(kind: Kind, records: Sequence[Raw]) -> Sequence[Hashable]:
+    try:
+        return list(map(farmcalendar.ANCHOR_OF[kind], records))
+    except (ValueError, RecursionError):  # an unusual shape: each record is then read in full
+        return [None] * len(records)
+
+
+def _place(kind: Kind, record: Raw) -> Placement | None:
+    try:
+        return farmcalendar.placement_of(kind, envelopes.parse(record))
+    except UnreadableError:
+        return None
+
+
+def _outline(judge: Judge, place: Placement, record: Raw) -> bytes | None:
+    """A farm in reduced form, for a caller who may view a parcel in it."""
+    if place.kind is not Kind.FARM:
+        return None
+    target = Target(judge.service, "farm_outline", judge.owner_of_farm(place.id), place.id)
+    if not judge.decide("view", target).allowed:
+        return None
+
+    def is_own(parcel_id: str) -> bool:
+        return judge.verdict_now("view", parcel_place(parcel_id)).allowed
+
+    return msgspec.json.encode(farmcalendar.outline_of(envelopes.parse(record), is_own))
+
+
+def visible_form(judge: Judge, body: bytes) -> bytes:
+    """An OPTIONS answer, without any drop-down entry that names someone else's record."""
+    described = envelopes.parse(body)
+    form = {key: value for key, value in described.items() if key in farmcalendar.FORM_KEYS}
+    if not form:
+        raise UnreadableError("not the description of a form")
+    unchanged = len(form) == len(described)
+    for name, field in farmcalendar.fields_with_choices(form):
+        kept = [choice for choice in field["choices"] if _may_offer(judge, name, choice)]
+        unchanged = unchanged and len(kept) == len(field["choices"])
+        field["choices"] = kept
+    return body if unchanged else msgspec.json.encode(form)
+
+
+def _may_offer(judge: Judge, name: str, choice: Any) -> bool:
+    value = choice.get("value") if isinstance(choice, dict) else choice
+    if name == farmcalendar.FARM_FIELD or name in farmcalendar.PARCEL_FIELDS:
+        place_of = farm_place if name == farmcalendar.FARM_FIELD else parcel_place
+        try:
+            return judge.verdict_now("view", place_of(farmcalendar.id_in(value))).allowed
+        except UnreadableError:
+            return False
+    if collection := judge.catalog.references.get(name):
+        return judge.catalog.kind_of(collection) is Kind.SHARED
+    return not farmcalendar.has_reference(value)

@@ -1,0 +1,130 @@
+"""Keeps the catalog in step with the writes that pass through the gateway."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+from msgspec import Raw
+from msgspec.structs import replace
+
+from gatekeeper.core.directory.services import FARM_CALENDAR
+from gatekeeper.core.errors import Refusal, Unavailable
+from gatekeeper.core.farms import envelopes, farmcalendar, mirror
+from gatekeeper.core.farms.farmcalendar import Kind, Placement, UnreadableError
+from gatekeeper.core.farms.judge import Judge
+from gatekeeper.core.farms.source import Source
+from gatekeeper.core.farms.writing import Fields
+from gatekeeper.core.memory.draft import Actor, Draft
+from gatekeeper.core.pacing import in_slices
+from gatekeeper.stores.records import Farm, Ownership
+
+PATIENCE_SECONDS = 30  # for a store that fails just after FarmCalendar has taken the write
+
+
+class Recorder:
+    """For one write. `stored` is the place of the record that its URL names."""
+
+    def __init__(self, judge: Judge, actor: Actor, collection: str, stored: Placement | None) -> None:
+        self._judge = judge
+        self._catalog = judge.catalog
+        self._actor = actor
+        self._collection = collection
+        self._kind = judge.catalog.kind_of(collection)
+        self._stored = stored
+        self._tenant_id = judge.caller().user.tenant_id  # now: the caller may be gone when the answer comes
+        self._mirrored = self._kind in mirror.COLLECTION_OF and judge.service.id == FARM_CALENDAR
+
+    async def before(self, source: Source, method: str, fields: Fields | None) -> None:
+        """Note the tenant of each record that is about to lose its parcel. `fields` is None if unreadable."""
+        stored = self._stored
+        if self._mirrored or method == "POST":
+            self._catalog.state.require_store()
+        if stored is None:
+            return
+        await self._catalog.settle([stored])
+        orphans: dict[str, str] = {}
+        if method == "DELETE" and self._mirrored:
+            orphans = await self._assets_on(source, stored)
+        elif method != "DELETE" and self._kind is Kind.LINKED and stored.parcel_ids and stored.id:
+            emptied = fields is None or any(not fields.get(name, True) for name in farmcalendar.PARCEL_FIELDS)
+            orphans = {stored.id: self._collection} if emptied or method == "PUT" else {}
+        if orphans:
+            owner = self._owner(stored)
+            records = [Ownership(id=i, tenant_id=owner, collection=collection) for i, collection in orphans.items()]
+            await self._catalog.state.change(self._actor, lambda draft: [draft.put(record) for record in records])
+
+    def _owner(self, place: Placement) -> str:
+        return self._judge.targets(place)[0].tenant_id or ""
+
+    async def _assets_on(self, source: Source, doomed: Placement) -> dict[str, str]:
+        """The ids, with their collections, of all that will outlive this farm or parcel."""
+        parcel_ids = set(doomed.parcel_ids)
+        if doomed.kind is Kind.FARM:
+            parcel_ids = {parcel.id for parcel in self._catalog.state.view.parcels.where(farm_id=doomed.id or "")}
+        found = {}
+        for collection in farmcalendar.ASSET_COLLECTIONS:
+            async for some in in_slices(await source.records(collection) or []):
+                for raw in some:
+                    with suppress(UnreadableError):
+                        place = farmcalendar.placement_of(Kind.LINKED, envelopes.parse(raw))
+                        if place.id and parcel_ids.intersection(place.parcel_ids):
+                            found[place.id] = collection
+        return found
+
+    async def deleted(self) -> None:
+        record_id = self._stored.id if self._stored else None
+        if record_id and self._mirrored:
+            await self._insist(lambda draft: mirror.mark_gone(draft, self._kind, record_id))
+        elif self._catalog.state.view.ownerships.get(record_id):
+            with suppress(Unavailable):  # a leftover owner of nothing does no harm
+                await self._catalog.state.change(self._actor, lambda d: d.delete(d.ownerships.get(record_id)))
+
+    async def saved(self, raw: Raw, place: Placement) -> None:
+        """`raw` is the record in FarmCalendar's answer."""
+        if self._mirrored:
+            copy = mirror.copy_of(self._kind, raw)
+
+            def store(draft: Draft) -> None:
+                founded = isinstance(copy, Farm) and self._stored is None and draft.tenants.get(self._tenant_id)
+                record = replace(copy, tenant_id=self._tenant_id) if founded else copy
+                mirror.store(draft, record, self._catalog.settings.default_tenant)
+
+            await self._insist(store)
+        elif self._stored is None and place.id and self._kind not in mirror.COLLECTION_OF:
+            await self._note_creator(place.id, place)
+
+    async def _note_creator(self, record_id: str, place: Placement) -> None:
+        # An activity on a parcel is not noted: there are very many, and none outlives its parcel.
+        if place.parcel_ids and self._collection in farmcalendar.ACTIVITY_COLLECTIONS:
+            return
+        owner = self._owner(place) if place.parcel_ids else self._tenant_id
+        if owner:
+            record = Ownership(id=record_id, tenant_id=owner, collection=self._collection)
+            await self._insist(lambda draft: draft.ownerships.get(record_id) or draft.put(record))
+
+    async def unsure(self) -> None:
+        """After a write whose outcome we did not learn."""
+        if self._mirrored:
+            self._catalog.sync.soon()
+            if self._stored and self._stored.id:
+                with suppress(Refusal, TimeoutError):
+                    await asyncio.wait_for(self._catalog.look_up(self._kind, self._stored.id), 5)
+
+    async def _insist(self, edit: Callable[[Draft], object]) -> None:
+        deadline = time.monotonic() + PATIENCE_SECONDS
+        while True:
+            try:
+                await self._catalog.state.change(self._actor, edit)
+                return
+            except Unavailable as error:
+                if time.monotonic() > deadline:
+                    self._catalog.sync.soon()
+                    raise Refusal(
+                        "The service took this write, but the gateway could not record it. Do not send it again: "
+                        "ask a platform admin to check its owner in the catalog.",
+                        status=500,
+                        code="write_not_recorded",
+                        cause=error.cause,
+                    ) from error
+                await asyncio.sleep(0.5)

@@ -1,0 +1,77 @@
+"""The gateway's own questions to FarmCalendar."""
+
+from collections.abc import Sequence
+from urllib.parse import quote
+
+from msgspec import Raw
+
+from gatekeeper.core.errors import BadGateway, Refusal
+from gatekeeper.core.farms import envelopes, farmcalendar
+from gatekeeper.core.farms.farmcalendar import UnreadableError
+from gatekeeper.core.pacing import breathe
+from gatekeeper.upstream.client import PooledClient
+from gatekeeper.upstream.errors import AnswerTooLargeError, UpstreamError, UpstreamTimeoutError
+
+LARGE_BYTES = 4 * 1024 * 1024
+
+
+def refusal_for(error: UpstreamError | UnreadableError, limit: int = 0) -> Refusal:
+    """What the caller is told. The upstream's address goes only into the cause, for the log."""
+    cause = str(error)
+    if isinstance(error, UpstreamTimeoutError):
+        return BadGateway("The service did not answer in time.", status=504, code="gateway_timeout", cause=cause)
+    if isinstance(error, AnswerTooLargeError):
+        message = f"The service's answer is over the limit of {limit:,} bytes (limits.scoped_answer_bytes)."
+        return BadGateway(message, code="answer_too_large", cause=cause)
+    if isinstance(error, UnreadableError):
+        return BadGateway("The service's answer could not be checked.", code="unfilterable_answer", cause=cause)
+    return BadGateway("The service is unreachable, or its answer is broken.", cause=cause)
+
+
+async def open_large(body: bytes) -> envelopes.Envelope:
+    if len(body) < LARGE_BYTES:
+        return envelopes.open_envelope(body)
+    await breathe()
+    envelope = envelopes.open_envelope(body)
+    await breathe()
+    return envelope
+
+
+class Source:
+    def __init__(self, client: PooledClient, root: str, authorization: str, limit: int) -> None:
+        """`root` is a URL such as http://calendar:8002/api/v1/."""
+        self._client = client
+        self._root = root
+        self._authorization = authorization
+        self._limit = limit
+
+    async def record(self, *segments: str) -> Raw | None:
+        """The record at a path below the root, or None if there is none."""
+        envelope = await self._get(segments)
+        try:
+            return envelopes.only_record(envelope) if envelope else None
+        except UnreadableError as error:
+            raise refusal_for(error) from error
+
+    async def records(self, collection: str) -> list[Raw] | None:
+        """A whole collection, or None if there is none."""
+        envelope = await self._get([collection])
+        if envelope and (envelope.shape == "record" or envelope.is_partial):
+            raise refusal_for(UnreadableError(f"{self._root}{collection}/ is not a whole list"))
+        return envelope.records if envelope else None
+
+    async def _get(self, segments: Sequence[str]) -> envelopes.Envelope | None:
+        url = self._root + "".join(f"{quote(segment, safe='')}/" for segment in segments)
+        headers = {"Authorization": self._authorization, "Accept": farmcalendar.JSON, "Accept-Encoding": "identity"}
+        try:
+            response = await self._client.fetch(f"{url}?format=json", headers=headers, raise_error=False)
+            if response.code == 404:
+                return None
+            if response.code != 200:
+                hint = "; does it have the gateway's signing key?" if response.code in (401, 403) else ""
+                raise UpstreamError(f"{url} answered {response.code}{hint}")
+            return await open_large(response.body)
+        except UpstreamError as error:
+            raise refusal_for(error, self._limit) from error
+        except UnreadableError as error:
+            raise refusal_for(UnreadableError(f"{url} is {error}")) from error

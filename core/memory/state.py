@@ -1,0 +1,148 @@
+"""Keeps the view level with the store, and is the only way to write to it."""
+
+import asyncio
+import logging
+import random
+import time
+from collections.abc import Callable, Iterable, Sequence
+from typing import Concatenate, ParamSpec, TypeVar
+
+from gatekeeper.core.audit import entries
+from gatekeeper.core.errors import Taken, Unavailable
+from gatekeeper.core.memory.draft import Actor, Draft
+from gatekeeper.core.memory.view import View
+from gatekeeper.stores.interface import Batch, ConflictError, Key, OutdatedError, Store, UnavailableError
+from gatekeeper.stores.records import Record
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+POLL_SECONDS = 0.25  # other processes' writes must show within a second
+PATIENCE_SECONDS = 15  # how long a change waits for its turn among other writers
+
+log = logging.getLogger("gatekeeper.store")
+
+
+def store_away(cause: object) -> Unavailable:
+    return Unavailable("The gateway cannot reach its store. Try again shortly.", cause=str(cause))
+
+
+class State:
+    def __init__(self, store: Store, stale_seconds: float) -> None:
+        self.store = store
+        self.view = View()
+        self.revision = 0  # the view holds every commit up to this one
+        self.fault = ""  # why the last read failed; empty while the store answers
+        self._stale_seconds = stale_seconds
+        self._fresh_until = 0.0
+        self._own_revision = 0  # of our latest commit, which the view may hold ahead of `revision`
+        self._reads_begun = 0
+        self._reading = asyncio.Lock()
+        self._last_read = 0
+        self._writing = asyncio.Lock()
+        self._listeners: list[tuple[set[str], Callable[[], None]]] = []
+
+    def on_change(self, record_types: Iterable[type[Record]], listener: Callable[[], None]) -> None:
+        """Call `listener` in the same step in which a record of those types changes in the view."""
+        self._listeners.append(({record_type.kind for record_type in record_types}, listener))
+
+    def require_fresh(self) -> None:
+        """Refuse to judge by a view that may have missed a revocation for too long."""
+        if time.monotonic() > self._fresh_until:
+            raise store_away(self.fault or "no answer within store.stale_seconds")
+
+    def require_store(self) -> None:
+        """Refuse early, before a step that cannot be undone and has to be recorded."""
+        self.require_fresh()
+        if self.fault:
+            raise store_away(self.fault)
+
+    async def catch_up(self) -> None:
+        """Return once the view holds all that was committed before the call. Callers share reads."""
+        begun_before = self._reads_begun
+        async with self._reading:
+            if self._last_read <= begun_before:
+                self._reads_begun += 1
+                await self._read()
+                self._last_read = self._reads_begun
+        if self.fault:
+            raise store_away(self.fault)
+
+    async def _read(self) -> None:
+        while True:
+            since, own_revision, started = self.revision, self._own_revision, time.monotonic()
+            try:
+                changes = await self.store.changes(since)
+            except UnavailableError as error:
+                if not self.fault:
+                    log.error("%s", error)
+                self.fault = str(error)
+                return
+            # An answer from before a commit that we made meanwhile would undo that commit in the view.
+            if own_revision == self._own_revision or changes.revision >= self._own_revision:
+                break
+        self._apply(changes.puts, self.view.keys_beyond(changes.puts) if changes.whole else changes.deletes)
+        self.revision = changes.revision
+        self._fresh_until = started + self._stale_seconds + POLL_SECONDS
+        if self.fault:
+            log.info("The store is back.")
+            self.fault = ""
+
+    def _apply(self, puts: Sequence[Record], deletes: Sequence[Key]) -> None:
+        kinds = self.view.apply(puts, deletes)
+        for watched, listener in self._listeners:
+            if not watched.isdisjoint(kinds):
+                listener()
+
+    async def change(
+        self, actor: Actor, edit: Callable[Concatenate[Draft, P], T], /, *args: P.args, **kwargs: P.kwargs
+    ) -> T:
+        """Run `edit` on a draft, and store its writes with their audit entries: all or nothing.
+
+        Changes are serializable across processes. If another process alters a kind of record that `edit`
+        looked at, it runs again on the new data, so it must have no effect outside its draft.
+        """
+        # Shielded, because a commit that is abandoned half-way would be stored but missing from the view.
+        return await asyncio.shield(self._change(actor, lambda draft: edit(draft, *args, **kwargs)))
+
+    async def _change(self, actor: Actor, edit: Callable[[Draft], T]) -> T:
+        deadline = time.monotonic() + PATIENCE_SECONDS
+        async with self._writing:
+            while time.monotonic() < deadline:
+                await self.catch_up()
+                draft = Draft(self.view, actor)
+                result = edit(draft)
+                try:
+                    await self._commit(draft)
+                    return result
+                except OutdatedError:
+                    await asyncio.sleep(random.uniform(0, 0.02))
+        raise store_away("other writers kept it busy")
+
+    async def _commit(self, draft: Draft) -> None:
+        differences = list(draft.differences())
+        if not differences and not draft.audit:
+            return
+        batch = Batch(
+            puts=[after for _, after in differences if after],
+            deletes=[(before.kind, before.id) for before, after in differences if before and not after],
+            audit=[*entries.for_changes(draft, differences), *draft.audit],
+        )
+        try:
+            revision = await self.store.commit(batch, self.revision, draft.used)
+        except ConflictError as error:
+            raise Taken(str(error)) from error
+        except UnavailableError as error:
+            raise store_away(error) from error
+        if self.revision < revision:
+            self._apply(batch.puts, batch.deletes)
+            self._own_revision = revision
+            if self.revision == revision - 1:
+                self.revision = revision
+
+    async def preview(
+        self, actor: Actor, edit: Callable[Concatenate[Draft, P], T], /, *args: P.args, **kwargs: P.kwargs
+    ) -> T:
+        """Run `edit` with all of its checks, and store nothing."""
+        await self.catch_up()
+        return edit(Draft(self.view, actor), *args, **kwargs)

@@ -1,0 +1,59 @@
+"""Every stored record, in memory."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from gatekeeper.core.memory.tables import R, Table
+from gatekeeper.stores import records
+from gatekeeper.stores.interface import Key
+
+
+class View:
+    def __init__(self) -> None:
+        self.tables: dict[str, Table[Any]] = {}
+        self.tenants = self._table(records.Tenant)
+        self.users = self._table(records.User, "tenant_id", "group_ids")
+        self.groups = self._table(records.Group, "tenant_id")
+        self.roles = self._table(records.Role, "tenant_id", "service_id")
+        self.grants = self._table(records.Grant, "tenant_id", "role_id", "user_id", "group_id")
+        self.services = self._table(records.Service)
+        self.routes = self._table(records.Route, "service_id")
+        self.farms = self._table(records.Farm, "tenant_id")
+        self.parcels = self._table(records.Parcel, "farm_id")
+        self.ownerships = self._table(records.Ownership)
+        self.sync_statuses = self._table(records.SyncStatus)
+        self.sessions = self._table(records.Session, "user_id")
+        self.revoked_tokens = self._table(records.RevokedToken)
+        self.login_failures = self._table(records.LoginFailures, "account")
+        self.links = self._table(records.Link, "user_id")
+        self.second_factors = self._table(records.SecondFactor)
+        self.api_keys = self._table(records.ApiKey, "user_id")
+        self.signing_keys = self._table(records.SigningKey)
+        self.traffic = self._table(records.Traffic)
+
+    def _table(self, record_type: type[R], *indexed: str) -> Table[R]:
+        table = self.tables[record_type.kind] = Table(record_type, indexed)
+        return table
+
+    def apply(self, puts: Iterable[records.Record], deletes: Iterable[Key]) -> set[str]:
+        """Take in stored changes, and return the kinds that they touched."""
+        kinds = set()
+        for kind, record_id in deletes:
+            self.tables[kind].remove(record_id)
+            kinds.add(kind)
+        for record in puts:
+            self.tables[record.kind].put(record)
+            kinds.add(record.kind)
+        return kinds
+
+    def keys_beyond(self, kept: Iterable[records.Record]) -> list[Key]:
+        """The keys of all records here other than those."""
+        keys = {(record.kind, record.id) for record in kept}
+        return [(kind, r.id) for kind, table in self.tables.items() for r in table if (kind, r.id) not in keys]
+
+    def farm_of(self, scope_type: records.ScopeType, scope_id: str | None) -> records.Farm | None:
+        """The farm itself, or the farm that the parcel is on."""
+        if scope_type == "parcel":
+            parcel = self.parcels.get(scope_id)
+            return self.farms.get(parcel.farm_id) if parcel else None
+        return self.farms.get(scope_id)

@@ -1,0 +1,1 @@
+"""The routes that services register, and how a request finds one."""

@@ -1,0 +1,125 @@
+"""Finds the route for a request, in time that does not grow with the number of routes."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+from msgspec import Struct
+
+from gatekeeper.core.errors import Forbidden, Invalid, NotFound, Refusal
+from gatekeeper.core.memory.state import State
+from gatekeeper.core.memory.view import View
+from gatekeeper.core.registry import addresses, paths
+from gatekeeper.core.registry.addresses import Place, Upstream
+from gatekeeper.stores.records import Route, Service
+
+METHODS = ("GET", "HEAD", "OPTIONS", "POST", "PUT", "PATCH", "DELETE")
+
+
+class Match(Struct, frozen=True):
+    service: Service
+    route: Route
+    upstream: Upstream
+    path: str  # below the service's name, as the client spelled it
+    segments: list[str]  # the same, decoded
+
+
+class _Node:
+    __slots__ = ("literals", "methods", "placeholder", "route")
+
+    def __init__(self) -> None:
+        self.literals: dict[str, _Node] = {}
+        self.placeholder: _Node | None = None
+        self.route: Route | None = None
+        self.methods: frozenset[str] = frozenset()
+
+    def add(self, route: Route) -> None:
+        node = self
+        for segment in route.shape.split("/"):
+            if segment == paths.PLACEHOLDER:
+                node.placeholder = node.placeholder or _Node()
+                node = node.placeholder
+            else:
+                node = node.literals.get(segment) or node.literals.setdefault(segment, _Node())
+        node.route = route
+        node.methods = frozenset({*route.methods, "OPTIONS", *(["HEAD"] if "GET" in route.methods else [])})
+
+    def fitting(self, segments: list[str]) -> Iterator["_Node"]:
+        """The nodes whose route fits, literals before placeholders, from the left."""
+        pending, length = [(self, 0)], len(segments)
+        while pending:
+            node, depth = pending.pop()
+            if depth == length:
+                if node.route is not None:
+                    yield node
+                continue
+            segment = segments[depth]
+            if node.placeholder is not None and segment:
+                pending.append((node.placeholder, depth + 1))
+            if segment in node.literals:
+                pending.append((node.literals[segment], depth + 1))
+
+
+def scoped_places(view: View, catalog_source: str) -> dict[Place, set[str]]:
+    """The addresses behind which records must be filtered, each with the ids of the services that do so."""
+    places: dict[Place, set[str]] = {addresses.parse(catalog_source).place: set()} if catalog_source else {}
+    for service in view.services:
+        if service.access == "scoped":
+            for route in view.routes.where(service_id=service.id):
+                places.setdefault(addresses.parse(route.base_url).place, set()).add(service.id)
+    return places
+
+
+class Router:
+    def __init__(self, state: State, catalog_source: str) -> None:
+        self._view = state.view
+        self._catalog_source = catalog_source
+        self._trees: dict[str, _Node] = {}
+        state.on_change([Service, Route], self._forget)
+
+    def _forget(self) -> None:
+        self._trees.clear()
+        self.__dict__.pop("_scoped_places", None)
+
+    @cached_property
+    def _scoped_places(self) -> dict[Place, set[str]]:
+        return scoped_places(self._view, self._catalog_source)
+
+    def match(self, method: str, spelled: str) -> Match:
+        """`spelled` is what follows /api/proxy/ in the request's path."""
+        name, _, path = spelled.partition("/")
+        path = path.lstrip("/")  # clients that join a base URL and an endpoint double this slash
+        if not name or not path:
+            raise Invalid("Invalid path format.", code="invalid_path")
+        service = self._view.services.named("proxy", name)
+        segments = paths.segments_of(path, service is not None and service.allow_encoded_slashes)
+        allowed: set[str] = set()
+        if service is not None:
+            for node in self._tree(service).fitting(segments):
+                if method in node.methods and node.route is not None:
+                    return Match(service, node.route, self._upstream(service, node.route), path, segments)
+                allowed |= node.methods
+        if not allowed:
+            raise NotFound("No service can provide this resource.", code="no_route")
+        raise Refusal(
+            f"Method {method} not allowed for this endpoint.",
+            status=405,
+            code="method_not_allowed",
+            headers={"Allow": ", ".join(known for known in METHODS if known in allowed)},
+        )
+
+    def _tree(self, service: Service) -> _Node:
+        tree = self._trees.get(service.id)
+        if tree is None:
+            tree = self._trees[service.id] = _Node()
+            for route in self._view.routes.where(service_id=service.id):
+                tree.add(route)
+        return tree
+
+    def _upstream(self, service: Service, route: Route) -> Upstream:
+        upstream = addresses.parse(route.base_url)
+        # Registration refuses this too, but the scoped service may have come to the address later.
+        if not route.vetted and service.access != "scoped" and self._scoped_places.get(upstream.place):
+            raise Forbidden(
+                "This route points at a scoped service. A platform admin must register it.", code="route_not_vetted"
+            )
+        return upstream

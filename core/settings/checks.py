@@ -1,0 +1,82 @@
+"""What can be wrong with settings beyond their types."""
+
+import ipaddress
+import os
+import re
+from collections.abc import Iterator, Mapping
+from urllib.parse import urlsplit
+
+from gatekeeper.core.errors import Invalid
+from gatekeeper.core.registry import addresses
+from gatekeeper.core.settings.schema import Settings
+
+Problems = Iterator[tuple[str, str]]
+
+_DATABASE_SERVER = re.compile(r"(mysql|mariadb|postgres|postgresql|postgis|pgsql|psql)[\w+]*://", re.I)
+_STORE = re.compile(r"sqlite:///.+|mongodb(\+srv)?://[^/]+/[^/?]+(\?.*)?")
+
+
+def problems(settings: Settings, environment: Mapping[str, str]) -> Problems:
+    """Each as a key and what is wrong with it. Values that may hold a secret are never quoted."""
+    yield from _server(settings)
+    yield from _urls(settings)
+    if settings.store.url and not _STORE.fullmatch(settings.store.url):
+        yield "store.url", "must be sqlite:///PATH or mongodb://HOSTS/DATABASE."
+    if not settings.store.url and _DATABASE_SERVER.match(environment.get("DATABASE_URL", "").strip()):
+        yield (
+            "DATABASE_URL",
+            "names a database server that this GateKeeper does not read, so it would start empty. "
+            "See docs/migrating.md, then set GATEKEEPER_STORE or remove DATABASE_URL.",
+        )
+    admin = settings.admin
+    if admin.username and not admin.password:
+        yield "admin.password", "is needed with admin.username. Set SUPERUSER_PASSWORD."
+    if (admin.password or admin.email) and not admin.username:
+        yield "admin.username", "is needed with admin.password or admin.email. Set SUPERUSER_USERNAME."
+    if settings.tokens.algorithm.startswith("HS") and re.search("-----BEGIN|^ssh-", settings.tokens.signing_key):
+        yield "tokens.signing_key", "is half of a key pair. Set JWT_ALG to RS256, ES256 or EdDSA."
+    for entry in settings.proxy.allowed_upstreams:
+        if not addresses.is_pattern(entry):
+            yield "proxy.allowed_upstreams", f"{entry!r} is not a host, host:port, .domain or network."
+
+
+def _server(settings: Settings) -> Problems:
+    server = settings.server
+    for entry in server.trusted_proxies:
+        try:
+            ipaddress.ip_network(entry, strict=False)
+        except ValueError:
+            yield "server.trusted_proxies", f"{entry!r} is not an address or a network such as 10.0.0.0/8."
+    if bool(server.tls_certificate) != bool(server.tls_key):
+        yield "server.tls_key", "must be set together with server.tls_certificate."
+    files = {
+        "server.tls_certificate": server.tls_certificate,
+        "server.tls_key": server.tls_key,
+        "proxy.ca_file": settings.proxy.ca_file,
+    }
+    for key, path in files.items():
+        if path and not (os.path.isfile(path) and os.access(path, os.R_OK)):
+            yield key, f"{path} is not a readable file."
+
+
+def _urls(settings: Settings) -> Problems:
+    for key, url in (("server.public_url", settings.server.public_url), ("catalog.source", settings.catalog.source)):
+        try:
+            if url:
+                addresses.parse(url)
+        except Invalid as error:
+            yield key, error.message
+    for name, url in settings.login.targets.items():
+        if not _is_web_address(url):
+            yield f"login.targets.{name}", "must be a full http or https URL."
+    for origin in settings.server.cors_origins:
+        if not _is_web_address(origin) or urlsplit(origin).path.strip("/"):
+            yield "server.cors_origins", f"{origin!r} is not an origin such as https://app.example.org."
+
+
+def _is_web_address(url: str) -> bool:
+    try:
+        parts = urlsplit(url)
+    except ValueError:
+        return False
+    return parts.scheme in ("http", "https") and bool(parts.hostname) and url.isprintable()

@@ -1,0 +1,132 @@
+"""The settings and their defaults. settings.example.toml explains each one."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+from urllib.parse import urlsplit
+
+from msgspec import Meta, Struct, field
+
+from gatekeeper.core.farms import farmcalendar
+from gatekeeper.upstream.connection import Origin
+
+KB = 1024
+MB = 1024 * KB
+
+Count = Annotated[int, Meta(gt=0, le=2**53)]
+Span = Annotated[float, Meta(gt=0, le=10**6)]
+Algorithm = Literal["HS256", "HS384", "HS512", "RS256", "ES256", "EdDSA"]
+
+
+class ServerSettings(Struct, frozen=True):
+    host: str = "127.0.0.1"
+    port: Annotated[int, Meta(ge=0, le=65535)] = 8001
+    public_url: str = ""
+    trusted_proxies: tuple[str, ...] = ()
+    allowed_hosts: tuple[str, ...] = ()
+    cors_origins: tuple[str, ...] = ()
+    tls_certificate: str = ""
+    tls_key: str = ""
+    max_connections: Count = 10_000
+    shutdown_seconds: Span = 8
+
+    @property
+    def prefix(self) -> str:
+        """The path under which browsers reach the gateway: empty, or like /auth."""
+        return urlsplit(self.public_url).path.rstrip("/")
+
+    @property
+    def url(self) -> str:
+        """The best guess, outside a request, at where others find the gateway."""
+        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.host, self.host)
+        origin = Origin("https" if self.tls_certificate else "http", host, self.port)
+        return self.public_url.rstrip("/") or f"{origin.scheme}://{origin.authority}"
+
+
+class StoreSettings(Struct, frozen=True):
+    data_dir: str = ""
+    url: str = ""
+    stale_seconds: Span = 60
+
+    @property
+    def location(self) -> str:
+        if self.url:
+            return self.url
+        import platformdirs
+
+        folder = self.data_dir or platformdirs.user_data_dir("gatekeeper", appauthor=False)
+        return f"sqlite:///{Path(folder) / 'gatekeeper.db'}"
+
+
+class TokenSettings(Struct, frozen=True):
+    signing_key: str = ""
+    algorithm: Algorithm = "HS256"
+    access_minutes: Span = 60
+    refresh_days: Annotated[float, Meta(gt=0, le=36500)] = 30
+    service_access_claim: bool = False
+    max_sessions_per_user: Count = 10_000
+
+
+class AdminSettings(Struct, frozen=True):
+    username: str = ""
+    email: str = ""
+    password: str = ""
+
+
+class LoginSettings(Struct, frozen=True):
+    throttle_attempts: Count = 5
+    throttle_address_attempts: Count = 100
+    throttle_window_seconds: Span = 600
+    browser_session_hours: Span = 12
+    link_hours: Span = 24
+    require_otp_for_admins: bool = False
+    targets: dict[str, str] = field(default_factory=dict)
+
+
+class ProxySettings(Struct, frozen=True):
+    allowed_upstreams: tuple[str, ...] = ()
+    connect_seconds: Span = 10
+    silence_seconds: Span = 300
+    ca_file: str = ""
+
+
+class CatalogSettings(Struct, frozen=True):
+    source: str = ""
+    sync_seconds: Span = 300
+    default_tenant: str = ""
+    shared_collections: tuple[str, ...] = farmcalendar.SHARED_COLLECTIONS
+    references: dict[str, str] = field(default_factory=dict)
+
+
+class LimitSettings(Struct, frozen=True):
+    body_bytes: Count = MB
+    json_depth: Annotated[int, Meta(gt=0, le=256)] = 64
+    header_bytes: Count = 64 * KB
+    header_seconds: Span = 30
+    password_length: Count = 1024
+    upload_bytes: Count = 4096 * MB
+    scoped_answer_bytes: Count = 64 * MB
+    scoped_write_bytes: Count = 16 * MB
+    file_bytes: Count = 256 * MB
+    waiting_password_checks: Count = 200
+
+
+class AuditSettings(Struct, frozen=True):
+    retention_days: Span = 90
+
+
+class LogSettings(Struct, frozen=True):
+    format: Literal["text", "json"] = "text"
+    level: Literal["debug", "info", "warning", "error"] = "info"
+
+
+class Settings(Struct, frozen=True):
+    server: ServerSettings = field(default_factory=ServerSettings)
+    store: StoreSettings = field(default_factory=StoreSettings)
+    tokens: TokenSettings = field(default_factory=TokenSettings)
+    admin: AdminSettings = field(default_factory=AdminSettings)
+    login: LoginSettings = field(default_factory=LoginSettings)
+    proxy: ProxySettings = field(default_factory=ProxySettings)
+    catalog: CatalogSettings = field(default_factory=CatalogSettings)
+    limits: LimitSettings = field(default_factory=LimitSettings)
+    audit: AuditSettings = field(default_factory=AuditSettings)
+    log: LogSettings = field(default_factory=LogSettings)

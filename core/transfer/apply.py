@@ -1,0 +1,203 @@
+"""Makes the store match an apply file, through the same functions as the console."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from gatekeeper.core.audit import entries as audit
+from gatekeeper.core.auth import passwords
+from gatekeeper.core.directory import grants, groups, roles, services, tenants, users
+from gatekeeper.core.directory.fields import as_uuid
+from gatekeeper.core.errors import Invalid, Mistakes, Refusal
+from gatekeeper.core.gateway import Gateway
+from gatekeeper.core.memory.draft import COMMAND_LINE, Draft
+from gatekeeper.core.transfer import names
+from gatekeeper.core.transfer.apply_file import Entry, entries_in
+from gatekeeper.stores.records import Group, Record, fold
+
+MAX_MISTAKES = 100
+
+_PASSWORD_KEYS = ("password", "password_env", "password_hash")
+
+Values = dict[str, Any]
+
+
+async def apply(
+    gateway: Gateway,
+    document: dict[str, Any],
+    environment: Mapping[str, str],
+    dry_run: bool = False,
+    progress: Callable[[int, int], None] = lambda done, total: None,
+) -> list[str]:
+    """Returns the changes, a line each. With any mistake in the file, raises Mistakes and changes nothing."""
+    entries = entries_in(document)
+    wanted: dict[str, str] = {}  # the new users' passwords, by name
+
+    def check_password(username: str, password: str, email: str) -> str:
+        gateway.passwords.require_strong(password, username, email)
+        wanted[username] = password
+        return "to be hashed"
+
+    changes = await gateway.state.preview(COMMAND_LINE, lambda d: _Applier(d, environment, check_password).run(entries))
+    if dry_run:
+        return changes
+    hashes = dict(zip(wanted, await gateway.passwords.hash_all(list(wanted.values()), progress), strict=True))
+    return await gateway.state.change(
+        COMMAND_LINE, lambda d: _Applier(d, environment, lambda name, *_: hashes.get(name, "")).run(entries)
+    )
+
+
+class _Applier:
+    def __init__(self, draft: Draft, environment: Mapping[str, str], hash_of: Callable[[str, str, str], str]) -> None:
+        self._draft = draft
+        self._environment = environment
+        self._hash_of = hash_of
+        self._named: set[tuple[str, str]] = set()
+
+    def run(self, entries: list[Entry]) -> list[str]:
+        steps: dict[str, Callable[[Values], None]] = {
+            "tenants": self._tenant,
+            "services": self._service,
+            "groups": self._group,
+            "roles": self._role,
+            "users": self._user,
+            "grants": self._grant,
+        }
+        mistakes = []
+        # Admins first, so that a file may hand the platform from one to another.
+        for entry in sorted(entries, key=lambda e: (list(steps).index(e.section), not e.values.get("platform_admin"))):
+            try:
+                steps[entry.section](dict(entry.values))
+            except Refusal as refusal:
+                label = next((f" ({entry.values[k]})" for k in ("username", "code", "name") if k in entry.values), "")
+                mistakes.append(f"{entry.where}{label}: {refusal.message}")
+                if len(mistakes) == MAX_MISTAKES:
+                    raise Mistakes([*mistakes, f"Stopped after {MAX_MISTAKES} mistakes."]) from None
+        if mistakes:
+            raise Mistakes(mistakes)
+        return [self._describe(*pair) for pair in self._draft.differences() if pair[1] is not None]
+
+    def _describe(self, before: Record | None, after: Record | None) -> str:
+        assert after is not None
+        name = f"{after.kind} {audit.describe(self._draft, after)}"
+        tenant = self._draft.tenants.get(getattr(after, "tenant_id", None))
+        if after.kind == "farm":
+            return f"assign {name} to {audit.describe(self._draft, tenant)}"
+        if before is None:
+            unset = " (with no password yet)" if getattr(after, "password_hash", None) == "" else ""
+            return f"create {name}{f' in {tenant.code}' if tenant else ''}{unset}"
+        fields = [field for field in after.__struct_fields__ if getattr(before, field) != getattr(after, field)]
+        return f"update {name}: {', '.join(fields)}"
+
+    def _once(self, kind: str, record_id: str) -> None:
+        if (kind, record_id) in self._named:
+            raise Invalid(f"The file names this {kind} twice.")
+        self._named.add((kind, record_id))
+
+    def _tenant(self, values: Any) -> None:
+        draft, farms = self._draft, values.pop("farms", ())
+        known = draft.tenants.named(values["code"].strip())
+        if known:
+            tenant = tenants.update(draft, known.id, values | {"code": known.code})
+        else:
+            tenant = tenants.create(draft, {"name": values["code"]} | values)
+        self._once("tenant", tenant.id)
+        for farm_id in {as_uuid(text, "farms") for text in farms}:
+            if ("farm", farm_id) in self._named:
+                raise Invalid(f"The file gives farm {farm_id} to two tenants.")
+            self._named.add(("farm", farm_id))
+        tenants.assign_farms(draft, farms, tenant.id)
+
+    def _service(self, values: Any) -> None:
+        draft, code = self._draft, values["code"].strip()
+        if (listed := values.pop("tenants", None)) is not None:
+            values["tenant_ids"] = None if listed == ("*",) else tuple(names.tenant(draft, one).id for one in listed)
+        # One that has registered itself is known by its proxy name, and takes the file's code.
+        known = draft.services.named("code", code) or draft.services.named(
+            "proxy", values.get("proxy_name", "").strip()
+        )
+        if known:
+            service = services.update(
+                draft, known.id, values | {"code": known.code if fold(known.code) == fold(code) else code}
+            )
+        else:
+            service = services.create(draft, {"name": code, "proxy_name": code.lower()} | values)
+        self._once("service", service.id)
+
+    def _group(self, values: Values) -> None:
+        tenant = names.tenant(self._draft, values["tenant"])
+        if not self._draft.groups.named(tenant.id, values["name"].strip()):
+            groups.create(self._draft, {"tenant_id": tenant.id, "name": values["name"]})
+
+    def _role(self, values: Values) -> None:
+        draft = self._draft
+        tenant, service = names.tenant(draft, values["tenant"]), names.service(draft, values["service"])
+        fields: roles.RoleFields = {
+            "tenant_id": tenant.id,
+            "service_id": service.id,
+            "name": values["name"],
+            "actions": values["actions"],
+        }
+        known = draft.roles.named(tenant.id, service.id, values["name"].strip())
+        self._once("role", (roles.update(draft, known.id, fields) if known else roles.create(draft, fields)).id)
+
+    def _user(self, values: Any) -> None:
+        draft, username = self._draft, values["username"].strip()
+        secrets = {key: values.pop(key) for key in _PASSWORD_KEYS if key in values}
+        if len(secrets) > 1:
+            raise Invalid("Give only one of password, password_env and password_hash.")
+        known = draft.users.named(username)
+        if known and fold(known.username) != fold(username):
+            known = None  # the name is someone's email, which `create` reports
+        if "tenant" in values:
+            values["tenant_id"] = names.tenant(draft, code).id if (code := values.pop("tenant")) else None
+        if "groups" in values:
+            tenant_id = values.get("tenant_id", known.tenant_id if known else None)
+            values["group_ids"] = tuple(names.group(draft, tenant_id or "", name).id for name in values.pop("groups"))
+        if known:
+            user = users.update(draft, known.id, values | {"username": known.username})
+        else:
+            user = users.create(draft, values, self._first_hash(username, values.get("email", ""), secrets))
+        self._once("user", user.id)
+
+    def _first_hash(self, username: str, email: str, secrets: dict[str, str]) -> str:
+        if "password_hash" in secrets:
+            if not passwords.is_hash(secrets["password_hash"]):
+                raise Invalid("password_hash must be an argon2 hash, or one of Django's.")
+            return secrets["password_hash"]
+        if variable := secrets.get("password_env"):
+            if not self._environment.get(variable):
+                raise Invalid(f"The variable {variable} is not set.")
+            return self._hash_of(username, self._environment[variable], email)
+        return self._hash_of(username, secrets.get("password", ""), email) if secrets else ""
+
+    def _grant(self, values: Values) -> None:
+        draft = self._draft
+        if bool(values.get("user")) == bool(values.get("group")):
+            raise Invalid("Give either user or group.")
+        holder = names.user(draft, values["user"]) if values.get("user") else self._holding_group(values)
+        if holder.tenant_id is None:
+            raise Invalid("A user needs a tenant in order to hold a grant.")
+        if values.get("tenant") and names.tenant(draft, values["tenant"]).id != holder.tenant_id:
+            raise Invalid(f"That user is not in the tenant {values['tenant']}.")
+        role = names.role(draft, holder.tenant_id, names.service(draft, values["service"]), values["role"])
+        scope_type, _, scope_id = values["scope"].strip().partition(":")
+        if (scope_type := scope_type.lower()) not in ("tenant", "farm", "parcel"):
+            raise Invalid('scope must be "tenant", "farm:UUID" or "parcel:UUID".')
+        fields: Any = {
+            "role_id": role.id,
+            f"{holder.kind}_id": holder.id,
+            "scope_type": scope_type,
+            "scope_id": scope_id,
+        }
+        grants.create(draft, fields)
+
+    def _holding_group(self, values: Values) -> Group:
+        draft, name = self._draft, values["group"]
+        if values.get("tenant"):
+            return names.group(draft, names.tenant(draft, values["tenant"]).id, name)
+        found = [group for tenant in draft.tenants if (group := draft.groups.named(tenant.id, name.strip()))]
+        if len(found) > 1:
+            raise Invalid(f'Several tenants have a group {name!r}. Add tenant = "..." to say which.')
+        if not found:
+            raise names.unknown("group", name, (group.name for group in draft.groups))
+        return found[0]

@@ -1,0 +1,102 @@
+"""The format of the apply file. A key that an entry leaves out leaves that field as it is."""
+
+from typing import Any
+
+from msgspec import Struct
+
+from gatekeeper.core.errors import Mistakes
+from gatekeeper.core.files import tables
+from gatekeeper.stores.records import AccessMode, Action
+
+
+class TenantEntry(Struct):
+    code: str
+    name: str = ""
+    active: bool = True
+    farms: tuple[str, ...] = ()
+
+
+class ServiceEntry(Struct):
+    code: str
+    name: str = ""
+    proxy_name: str = ""
+    access: AccessMode = "roles"
+    active: bool = True
+    tenants: tuple[str, ...] = ()  # ["*"] lifts the limit
+    view_posts: tuple[str, ...] = ()
+    allow_encoded_slashes: bool = False
+    last_query_value: bool = False
+
+
+class GroupEntry(Struct):
+    tenant: str
+    name: str
+
+
+class RoleEntry(Struct):
+    tenant: str
+    service: str
+    name: str
+    actions: tuple[Action, ...]
+
+
+class UserEntry(Struct):
+    username: str
+    email: str = ""
+    password: str = ""
+    password_env: str = ""
+    password_hash: str = ""
+    first_name: str = ""
+    last_name: str = ""
+    tenant: str = ""
+    groups: tuple[str, ...] = ()
+    tenant_admin: bool = False
+    platform_admin: bool = False
+    read_only: bool = False
+    active: bool = True
+    may_register: tuple[str, ...] = ()
+
+
+class GrantEntry(Struct):
+    service: str
+    role: str
+    scope: str
+    user: str = ""
+    group: str = ""
+    tenant: str = ""
+
+
+# In the order in which they are applied: each may name what is above it.
+SECTIONS: dict[str, type[Struct]] = {
+    "tenants": TenantEntry,
+    "services": ServiceEntry,
+    "groups": GroupEntry,
+    "roles": RoleEntry,
+    "users": UserEntry,
+    "grants": GrantEntry,
+}
+
+
+class Entry(Struct):
+    section: str
+    where: str  # such as users[2], counted from 1
+    values: dict[str, Any]  # only the keys that the file has
+
+
+def entries_in(document: dict[str, Any]) -> list[Entry]:
+    """Raises Mistakes with every unknown key and wrong type."""
+    mistakes = [
+        f"{name}: no such section.{tables.did_you_mean(name, SECTIONS)}" for name in document if name not in SECTIONS
+    ]
+    entries = []
+    for section, shape in SECTIONS.items():
+        listed = document.get(section, [])
+        if not isinstance(listed, list):
+            mistakes.append(f"{section}: write each entry under [[{section}]], with double brackets.")
+            continue
+        for number, table in enumerate(listed, 1):
+            where = f"{section}[{number}]"
+            entries.append(Entry(section, where, tables.check(table, shape, where, mistakes)))
+    if mistakes:
+        raise Mistakes(mistakes)
+    return entries

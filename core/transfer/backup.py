@@ -1,0 +1,156 @@
+"""Backups: one file for either store. docs/stores.md describes the format."""
+
+import asyncio
+import hashlib
+import os
+import random
+import tempfile
+import time
+from collections.abc import AsyncIterator, Iterable, Sequence
+from pathlib import Path
+
+import msgspec
+from msgspec import Raw, Struct
+
+from gatekeeper.core.audit import entries
+from gatekeeper.core.errors import Invalid, Unavailable
+from gatekeeper.core.memory.draft import COMMAND_LINE
+from gatekeeper.stores import records
+from gatekeeper.stores.interface import AuditQuery, Batch, Changes, OutdatedError, Store
+from gatekeeper.stores.records import AuditEntry, Record
+
+MAGIC = b'{"format":"gatekeeper-backup",'
+VERSION = 1
+AUDIT = "audit"  # the kind of a line that holds an audit entry
+
+
+class _Header(Struct):
+    format: str
+    version: int
+    created_at: float = 0
+
+
+class _Line(Struct):
+    kind: str
+    data: Raw
+
+
+class _Trailer(Struct):
+    sha256: str  # of every line above it
+
+
+class Backup(Struct):
+    records: list[Record] = []
+    audit: list[AuditEntry] = []
+
+
+def _summary(stored: Sequence[Record], audit_entries: int) -> str:
+    users = sum(isinstance(record, records.User) for record in stored)
+    return f"{len(stored)} records ({users} of them users) and {audit_entries} audit entries"
+
+
+def _line(value: object) -> bytes:
+    return msgspec.json.encode(value) + b"\n"
+
+
+async def _lines(store: Store, snapshot: Changes) -> AsyncIterator[bytes]:
+    yield _line(_Header("gatekeeper-backup", VERSION, time.time()))
+    for record in snapshot.puts:
+        yield _line({"kind": record.kind, "data": record})
+    last = None
+    while page := await store.audit(AuditQuery(up_to_revision=snapshot.revision, before_id=last, limit=1000)):
+        last = page[-1].id
+        for entry in page:
+            yield _line({"kind": AUDIT, "data": entry})
+
+
+async def write(store: Store, path: Path) -> str:
+    """The store as it was at one moment. The file appears whole or not at all, and only its owner can read it."""
+    snapshot = await store.changes(0)
+    digest, count = hashlib.sha256(), 0
+    try:
+        _require_replaceable(path)
+        with tempfile.TemporaryDirectory(dir=path.parent, prefix=".backup-") as folder:
+            draft = Path(folder, path.name)
+            with open(os.open(draft, os.O_CREAT | os.O_WRONLY, 0o600), "wb") as file:  # noqa: ASYNC230 (a command)
+                async for line in _lines(store, snapshot):
+                    digest.update(line)
+                    file.write(line)
+                    count += 1
+                file.write(_line(_Trailer(digest.hexdigest())))
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(draft, path)
+        _sync_folder(path.parent)
+    except OSError as error:
+        raise Invalid(f"{path} cannot be written: {error.strerror}.") from error
+    return _summary(snapshot.puts, count - 1 - len(snapshot.puts))
+
+
+def _require_replaceable(path: Path) -> None:
+    if path.exists():
+        if not path.is_file():
+            raise Invalid(f"{path} is not a file. Name the file to write.")
+        with path.open("rb") as file:
+            if file.read(len(MAGIC)) not in (MAGIC, b""):
+                raise Invalid(f"{path} exists and is not a backup. Choose another name.")
+
+
+def _sync_folder(folder: Path) -> None:
+    if os.name == "posix":
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def read(path: Path) -> Backup:
+    """Checks the whole file."""
+    try:
+        with path.open("rb") as file:
+            first = file.readline(1000)
+            if not first.startswith(MAGIC):
+                raise Invalid(f"{path} is not a GateKeeper backup.")
+            version = msgspec.json.decode(first, type=_Header).version
+            if version > VERSION:
+                raise Invalid(f"{path} has format {version}, from a newer release. Upgrade GateKeeper.")
+            return _parse(first, file)
+    except OSError as error:
+        raise Invalid(f"{path} cannot be read: {error.strerror}.") from error
+    except (ValueError, KeyError, RecursionError) as error:
+        raise Invalid(f"{path} is cut short or damaged. Nothing was changed.") from error
+
+
+def _parse(first: bytes, rest: Iterable[bytes]) -> Backup:
+    backup, digest, last = Backup(), hashlib.sha256(first), b""
+    for following in rest:
+        if last:
+            digest.update(last)
+            line = msgspec.json.decode(last, type=_Line)
+            if line.kind == AUDIT:
+                backup.audit.append(msgspec.json.decode(line.data, type=AuditEntry))
+            else:
+                backup.records.append(msgspec.json.decode(line.data, type=records.KINDS[line.kind]))
+        last = following
+    if last != _line(_Trailer(digest.hexdigest())):
+        raise ValueError("the checksum differs")
+    return backup
+
+
+async def restore(store: Store, backup: Backup, replace: bool) -> str:
+    """In one commit. Audit entries that the store has already are kept."""
+    summary = _summary(backup.records, len(backup.audit))
+    audit = [*backup.audit, entries.entry(COMMAND_LINE, "change", "store.restored", detail=summary)]
+    kept = {(record.kind, record.id) for record in backup.records}
+    for _ in range(20):
+        present = await store.changes(0)
+        if not replace and any(isinstance(record, records.User) for record in present.puts):
+            raise Invalid("This store already has users. To discard all that it holds, add --replace.")
+        deletes = [key for record in present.puts if (key := (record.kind, record.id)) not in kept]
+        try:
+            await store.commit(Batch(backup.records, deletes, audit), present.revision, records.KINDS)
+            return summary
+        except OutdatedError:
+            await asyncio.sleep(random.uniform(0, 0.2))
+    raise Unavailable("The store keeps changing. Stop the gateways, and restore again.")
