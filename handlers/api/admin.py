@@ -1,0 +1,209 @@
+"""/api/admin/: the console's objects as JSON, under the console's rules."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Annotated, Any, ClassVar, Generic, TypeVar
+from urllib.parse import urlencode
+
+import msgspec
+from msgspec import Meta, Struct
+
+from gatekeeper.core.directory import grants, groups, listing, roles, services, tenants, users
+from gatekeeper.core.directory.authority import Authority
+from gatekeeper.core.errors import Invalid
+from gatekeeper.core.memory.draft import Draft
+from gatekeeper.core.memory.tables import Table
+from gatekeeper.handlers.api.base import ApiHandler, operation
+from gatekeeper.handlers.base import Access
+from gatekeeper.stores import records
+from gatekeeper.stores.interface import AuditQuery
+from gatekeeper.stores.records import AuditEntry, Category, Record
+
+T = TypeVar("T")
+
+Limit = Annotated[int, Meta(ge=1, le=1000)]
+Moment = Annotated[float, Meta(ge=0, le=10**11)]
+
+
+class Page(Struct, Generic[T]):
+    count: int
+    next: str | None
+    results: list[T]
+
+
+class PageQuery(Struct):
+    search: str = ""
+    tenant_id: str | None = None
+    limit: Limit = 100
+    offset: Annotated[int, Meta(ge=0, le=10**9)] = 0
+
+
+class UserWithPassword(users.UserFields, total=False):
+    password: str
+
+
+class Collection(Struct, frozen=True):
+    """One kind of object, and the functions of `core` that change it."""
+
+    name: str
+    record_type: type[Record]
+    fields: Any
+    create: Callable[..., Record]
+    update: Callable[..., Record]
+    delete: Callable[[Draft, str], None]
+
+
+def _create_user(draft: Draft, fields: Any) -> Record:
+    rest = dict(fields)
+    return users.create(draft, rest, rest.pop("password", ""))  # type: ignore[arg-type]
+
+
+def _update_user(draft: Draft, user_id: str, fields: Any) -> Record:
+    rest = dict(fields)
+    if password_hash := rest.pop("password", ""):
+        users.set_password(draft, user_id, password_hash)
+    return users.update(draft, user_id, rest)  # type: ignore[arg-type]
+
+
+COLLECTIONS = [
+    Collection("tenants", records.Tenant, tenants.TenantFields, tenants.create, tenants.update, tenants.delete),
+    Collection("users", records.User, UserWithPassword, _create_user, _update_user, users.delete),
+    Collection("groups", records.Group, groups.GroupFields, groups.create, groups.update, groups.delete),
+    Collection("roles", records.Role, roles.RoleFields, roles.create, roles.update, roles.delete),
+    Collection("grants", records.Grant, grants.GrantFields, grants.create, grants.update, grants.delete),
+    Collection("services", records.Service, services.ServiceFields, services.create, services.update, services.delete),
+]
+
+
+@cache
+def _shown_type(record_type: type[Record]) -> Any:
+    fields = [(f.name, f.type) for f in msgspec.structs.fields(record_type) if f.name != "password_hash"]
+    return msgspec.defstruct(record_type.__name__, fields)
+
+
+class AdminHandler(ApiHandler):
+    access = Access.ADMIN
+    collection: ClassVar[Collection]
+
+    @property
+    def authority(self) -> Authority:
+        return Authority(self.gateway.state.view, self.actor)
+
+    @property
+    def table(self) -> Table[Record]:
+        return self.gateway.state.view.tables[self.collection.record_type.kind]
+
+    def shown(self, record: Record) -> Any:
+        shown = msgspec.convert(record, _shown_type(type(record)), from_attributes=True)
+        if isinstance(record, records.Service) and record.tenant_ids and not self.authority.platform:
+            shown.tenant_ids = (self.authority.tenant_id,)
+        return shown
+
+    async def fields(self, before: Record | None = None) -> Any:
+        """The body, with any password replaced by its hash."""
+        fields = self.parse(self.collection.fields)
+        if "password" in fields:
+            names = (fields.get(name, getattr(before, name, "")) for name in ("username", "email"))
+            fields["password"] = await self.gateway.passwords.hash_new(fields["password"], *names)
+        return fields
+
+    def next_page(self, query: Struct, **changes: object) -> str:
+        values = {name: value for name, value in (msgspec.structs.asdict(query) | changes).items() if value}
+        return f"{self.public_url}{self.route}?{urlencode(values)}"
+
+
+def handlers_for(collection: Collection) -> tuple[type[AdminHandler], type[AdminHandler]]:
+    """The handlers of /api/admin/NAME/ and of /api/admin/NAME/ID/."""
+    shown = _shown_type(collection.record_type)
+
+    class Many(AdminHandler):
+        @operation(query=PageQuery, answer=Page[shown])  # type: ignore[valid-type]
+        def get(self) -> None:
+            """List them, by name, a page at a time."""
+            query = self.parse_query(PageQuery)
+            found = listing.search(self.authority, self.table, query.search, query.tenant_id)
+            end = query.offset + query.limit
+            following = self.next_page(query, offset=end) if end < len(found) else None
+            self.reply(Page(len(found), following, [self.shown(record) for record in found[query.offset : end]]))
+
+        @operation(body=collection.fields, answer=shown, statuses=(201,))
+        async def post(self) -> None:
+            """Create one."""
+            fields = await self.fields()
+            self.reply(self.shown(await self.gateway.state.change(self.actor, collection.create, fields)), 201)
+
+    class One(AdminHandler):
+        @operation(answer=shown)
+        def get(self, record_id: str) -> None:
+            """Read one."""
+            self.reply(self.shown(self.authority.find(self.table, record_id)))
+
+        @operation(body=collection.fields, answer=shown)
+        async def patch(self, record_id: str) -> None:
+            """Change the fields that the body names."""
+            await self.gateway.state.catch_up()
+            fields = await self.fields(self.authority.find(self.table, record_id))
+            record = await self.gateway.state.change(self.actor, collection.update, record_id, fields)
+            self.reply(self.shown(record))
+
+        @operation(statuses=(204,))
+        async def delete(self, record_id: str) -> None:
+            """Delete one, with all that depends on it."""
+            await self.gateway.state.change(self.actor, collection.delete, record_id)
+            self.reply(None, 204)
+
+    Many.collection = One.collection = collection
+    return Many, One
+
+
+class FarmAssignment(Struct):
+    farm_ids: list[str]
+
+
+class TenantFarmsHandler(AdminHandler):
+    access = Access.PLATFORM_ADMIN
+
+    @operation(body=FarmAssignment, statuses=(204,))
+    async def post(self, tenant_id: str) -> None:
+        """Give farms to this tenant."""
+        farm_ids = self.parse(FarmAssignment).farm_ids
+        if not farm_ids:
+            raise Invalid.field("farm_ids", "Name at least one farm.")
+        await self.gateway.state.change(self.actor, tenants.assign_farms, farm_ids, tenant_id)
+        self.reply(None, 204)
+
+
+class AuditPageQuery(Struct):
+    search: str | None = None
+    category: Category | None = None
+    tenant_id: str | None = None
+    since: Moment | None = None
+    until: Moment | None = None
+    before: str | None = None
+    limit: Limit = 100
+
+
+class AuditPage(Struct):
+    next: str | None
+    results: list[AuditEntry]
+
+
+class AuditHandler(AdminHandler):
+    @operation(query=AuditPageQuery, answer=AuditPage)
+    async def get(self) -> None:
+        """The audit trail, newest first. Times are seconds since 1970."""
+        query = self.parse_query(AuditPageQuery)
+        found = await self.gateway.trail.read(
+            self.actor,
+            AuditQuery(
+                tenant_id=query.tenant_id,
+                category=query.category,
+                text=query.search,
+                since=query.since,
+                until=query.until,
+                before_id=query.before,
+                limit=query.limit + 1,
+            ),
+        )
+        page = found[: query.limit]
+        self.reply(AuditPage(self.next_page(query, before=page[-1].id) if len(found) > len(page) else None, page))

@@ -1,0 +1,110 @@
+"""What the JSON routes share: the Bearer header, CORS, typed bodies and JSON refusals."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import msgspec
+from msgspec import Struct
+
+from gatekeeper.core.access.callers import Caller
+from gatekeeper.core.access.decision import ACTION_OF, require_key_to_manage
+from gatekeeper.core.auth.tokens import Claims
+from gatekeeper.core.directory.authority import Authority
+from gatekeeper.core.errors import NotFound, Refusal
+from gatekeeper.handlers import refusals
+from gatekeeper.handlers.api import parsing
+from gatekeeper.handlers.base import Access, Handler
+
+T = TypeVar("T")
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+class Operation(Struct, frozen=True):
+    """What /api/openapi.json says of one method, besides its docstring."""
+
+    body: Any = None
+    query: Any = None
+    answer: Any = None
+    statuses: tuple[int, ...] = (200,)
+    media_type: str = "application/json"
+
+
+def operation(**described: Any) -> Callable[[Method], Method]:
+    def mark(method: Method) -> Method:
+        method.operation = Operation(**described)  # type: ignore[attr-defined]
+        return method
+
+    return mark
+
+
+class BearerHandler(Handler):
+    """The base of the API and of the proxy. Cookies never count here."""
+
+    claims: Claims
+
+    def set_default_headers(self) -> None:
+        self._headers["Vary"] = "Origin"
+        if "Origin" in self.request.headers:
+            self._headers.update(self.application.cors.headers(self.request.headers["Origin"]))
+
+    @property
+    def is_preflight(self) -> bool:
+        return self.request.method == "OPTIONS" and "Access-Control-Request-Method" in self.request.headers
+
+    def answer_preflight(self) -> None:
+        headers = self.request.headers
+        requested = headers.get("Access-Control-Request-Headers", "")
+        self._headers.update(self.application.cors.preflight_headers(headers.get("Origin", ""), requested))
+        self.finish()
+
+    async def authenticate(self) -> Caller:
+        self.claims = await self.gateway.credentials.authenticate(self.request.headers.get("Authorization"))
+        caller = self.caller()
+        self.user = caller.user
+        return caller
+
+    def caller(self) -> Caller:
+        """With their rights as they are at this moment."""
+        return self.gateway.credentials.caller(self.claims)
+
+    def write_refusal(self, refusal: Refusal) -> None:
+        status = refusals.status_for(refusal, self.request.path)
+        self.set_status(status)
+        self._headers.update(refusals.headers_for(refusal, status))
+        self.finish(refusals.body_for(refusal))
+
+
+class ApiHandler(BearerHandler):
+    async def prepare(self) -> None:
+        if self.is_preflight:
+            self.answer_preflight()
+        elif self.access is not Access.ANYONE:
+            caller = await self.authenticate()
+            if self.access is not Access.USER:
+                authority = Authority(self.gateway.state.view, self.actor)
+                if self.access is Access.PLATFORM_ADMIN:
+                    authority.require_platform("do this")
+                require_key_to_manage(caller, ACTION_OF[str(self.request.method)])
+
+    def parse(self, shape: type[T]) -> T:
+        """The body, whether JSON, form or multipart."""
+        return parsing.from_body(self.request, shape, self.gateway.settings.limits.json_depth)
+
+    def parse_query(self, shape: type[T]) -> T:
+        return parsing.from_query(self.request, shape)
+
+    def reply(self, answer: object, status: int = 200) -> None:
+        if status != 200:
+            self.set_status(status)
+        self._headers["Content-Type"] = "application/json"
+        self._headers["Cache-Control"] = "no-store"
+        self.finish(None if status == 204 else msgspec.json.encode(answer))
+
+
+class NoSuchApi(ApiHandler):
+    access = Access.ANYONE
+
+    async def prepare(self) -> None:
+        if not self.is_preflight:
+            raise NotFound("There is no such route. /api/openapi.json lists them.")
+        self.answer_preflight()

@@ -1,0 +1,125 @@
+"""Who the caller is, and what they may do."""
+
+from msgspec import Struct
+
+from gatekeeper.core.access.entitlements import Assignment, Entitlement, Scopes, entitlement, entitlements
+from gatekeeper.core.directory.services import FARM_CALENDAR
+from gatekeeper.core.farms.listing import CatalogListing, Summary, catalog_for
+from gatekeeper.handlers.api.base import ApiHandler, operation
+from gatekeeper.handlers.base import Access
+from gatekeeper.stores.records import Action
+
+
+class Profile(Struct):
+    uuid: str
+    username: str
+    email: str
+    first_name: str
+    last_name: str
+    groups: list[str]
+    tenant_id: str | None
+    tenant_code: str | None
+    tenant_name: str | None
+    is_platform_admin: bool
+    is_tenant_admin: bool
+    is_read_only: bool
+
+
+class Me(Struct):
+    user: Profile
+    services: list[Entitlement]
+
+
+class MeHandler(ApiHandler):
+    access = Access.USER
+
+    @operation(answer=Me)
+    def get(self) -> None:
+        """The caller, and their rights on each service."""
+        view, caller = self.gateway.state.view, self.caller()
+        user, tenant = caller.user, caller.tenant
+        profile = Profile(
+            uuid=user.id,
+            username=user.username,
+            email=user.email,
+            first_name=user.first_name,
+            last_name=user.last_name,
+            groups=sorted(group.name for group in map(view.groups.get, user.group_ids) if group),
+            tenant_id=user.tenant_id,
+            tenant_code=tenant.code if tenant else None,
+            tenant_name=tenant.name if tenant else None,
+            is_platform_admin=user.platform_admin,
+            is_tenant_admin=user.tenant_admin,
+            is_read_only=user.read_only,
+        )
+        self.reply(Me(profile, entitlements(view, caller)))
+
+
+class WhoAmI(Struct):
+    user: str
+
+
+class WhoAmIHandler(ApiHandler):
+    access = Access.USER
+
+    @operation(answer=WhoAmI)
+    def get(self) -> None:
+        """The caller's email and first name."""
+        user = self.caller().user
+        self.reply(WhoAmI(f"{user.email} {user.first_name}"))
+
+
+class ServiceName(Struct):
+    code: str
+    name: str
+
+
+class TenantName(Struct):
+    id: str | None = None
+    code: str | None = None
+    name: str | None = None
+
+
+class CalendarScopes(Struct):
+    service: ServiceName
+    tenant: TenantName
+    roles: list[str]
+    actions: list[Action]
+    assignments: list[Assignment]
+    unrestricted: bool
+    scopes: Scopes
+    summary: Summary
+
+
+class ScopesHandler(ApiHandler):
+    access = Access.USER
+
+    @operation(answer=CalendarScopes)
+    def get(self) -> None:
+        """The caller's rights on FarmCalendar."""
+        view, caller = self.gateway.state.view, self.caller()
+        service, tenant = view.services[FARM_CALENDAR], caller.tenant
+        entry = entitlement(view, caller, service) or Entitlement(
+            service.code, service.name, [], [], Scopes(), [], False
+        )
+        self.reply(
+            CalendarScopes(
+                service=ServiceName(entry.code, entry.name),
+                tenant=TenantName(tenant.id, tenant.code, tenant.name) if tenant else TenantName(),
+                roles=entry.roles,
+                actions=entry.actions,
+                assignments=entry.assignments,
+                unrestricted=entry.unrestricted,
+                scopes=entry.scopes,
+                summary=Summary(len(entry.scopes.farm), len(entry.scopes.parcel)),
+            )
+        )
+
+
+class CatalogHandler(ApiHandler):
+    access = Access.USER
+
+    @operation(answer=CatalogListing)
+    async def get(self) -> None:
+        """The farms and parcels of the caller's tenant. A payload is empty where the caller may not view it."""
+        self.reply(await catalog_for(self.gateway.state.view, self.caller()))

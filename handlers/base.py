@@ -1,0 +1,177 @@
+"""What every handler shares: who is asking, one log line, and refusals in place of tracebacks."""
+
+import email.utils
+import logging
+import random
+import time
+from enum import Enum
+from functools import lru_cache
+from types import TracebackType
+from typing import TYPE_CHECKING, Any, ClassVar, cast
+
+from tornado.http1connection import HTTP1Connection
+from tornado.httputil import HTTPHeaders
+from tornado.web import HTTPError, RequestHandler
+
+from gatekeeper.core.audit import entries
+from gatekeeper.core.errors import Refusal
+from gatekeeper.core.gateway import Gateway
+from gatekeeper.core.logs import RequestLine
+from gatekeeper.core.memory.draft import Actor
+from gatekeeper.core.registry import addresses
+from gatekeeper.handlers import forwarding
+from gatekeeper.handlers.streams import ClientStream
+from gatekeeper.stores.records import User
+
+if TYPE_CHECKING:
+    from gatekeeper.handlers.application import Application
+
+log = logging.getLogger("gatekeeper")
+
+
+class Access(Enum):
+    """Who may call a route. A route that does not say stops start-up."""
+
+    ANYONE = "anyone"
+    USER = "any signed-in user"
+    ADMIN = "tenant admins and platform admins"
+    PLATFORM_ADMIN = "platform admins"
+
+
+def new_request_id() -> str:
+    return f"{random.getrandbits(64):016x}"
+
+
+@lru_cache(2)
+def http_date(second: int) -> str:
+    return email.utils.formatdate(second, usegmt=True)
+
+
+class Handler(RequestHandler):
+    access: ClassVar[Access]
+
+    application: "Application"
+    user: User | None = None
+    refusal: Refusal | None = None
+    service_code = ""  # for /metrics
+    _reported = False
+
+    def __init__(self, application: "Application", request: Any, route: str, **arguments: Any) -> None:
+        self.gateway: Gateway = application.gateway
+        self.route = route  # its pattern in the route table
+        self.stream = cast(ClientStream, cast(HTTP1Connection, request.connection).stream)
+        self.stream.busy = True
+        self.address: str = request.remote_ip
+        self.via_trusted_proxy = application.proxies.include(self.address)
+        request_id = None
+        if self.via_trusted_proxy:
+            self.address = application.proxies.client_address(self.address, request.headers)
+            request.protocol = forwarding.scheme_in(request.headers) or request.protocol
+            request_id = forwarding.request_id_in(request.headers)
+        self.request_id = request_id or new_request_id()
+        super().__init__(application, request, **arguments)
+
+    def clear(self) -> None:
+        """As Tornado's, without its Server and Content-Type headers, and with the date made once a second."""
+        self._headers = HTTPHeaders()
+        self._headers["Date"] = http_date(int(time.time()))
+        self._headers["X-Request-ID"] = self.request_id
+        self._write_buffer = []
+        self._status_code, self._reason = 200, "OK"
+        self.set_default_headers()
+
+    def head(self, *path: str) -> Any:
+        return self.get(*path)
+
+    def compute_etag(self) -> None:
+        return None
+
+    @property
+    def actor(self) -> Actor:
+        user = self.user
+        return Actor(user.username if user else "", user.id if user else None, self.address, self.request_id)
+
+    @property
+    def public_url(self) -> str:
+        """Where this client finds the gateway, with no final slash."""
+        configured = self.gateway.settings.server.public_url
+        return configured.rstrip("/") or f"{self.request.protocol}://{self.request.host}"
+
+    @property
+    def own_places(self) -> set[addresses.Place]:
+        """The gateway's addresses, with those by which this request has reached it."""
+        host, port = self.stream.local_address
+        names = (host, self.request.host_name.strip("[]"))
+        return self.application.own_places | {(addresses.canonical(name), port) for name in names}
+
+    # Refusals
+
+    def log_exception(
+        self, typ: type[BaseException] | None, value: BaseException | None, tb: TracebackType | None
+    ) -> None:
+        if not isinstance(value, Refusal | HTTPError):  # Tornado's own report would quote the query
+            log.error("Request %s failed.", self.request_id, exc_info=value)
+
+    def send_error(self, status_code: int = 500, **kwargs: Any) -> None:
+        error = kwargs["exc_info"][1] if "exc_info" in kwargs else None
+        self.refuse(error.with_traceback(None) if isinstance(error, Refusal) else self._as_refusal(status_code))
+
+    def _as_refusal(self, status: int) -> Refusal:
+        if status == 405:
+            message = f"Method {self.request.method} not allowed for this endpoint."
+            return Refusal(
+                message, status=405, code="method_not_allowed", headers={"Allow": ", ".join(methods_of(type(self)))}
+            )
+        if status == 404:
+            return Refusal("Not found.", status=404, code="not_found")
+        if status < 500:
+            return Refusal("The request could not be read.", status=status, code="parse_error")
+        return Refusal(
+            f"The gateway failed. Its log has more, under {self.request_id}.", status=500, code="server_error"
+        )
+
+    def refuse(self, refusal: Refusal) -> None:
+        self.refusal = refusal
+        if self._headers_written:
+            self.abort()
+        else:
+            self.clear()
+            self.write_refusal(refusal)
+
+    def write_refusal(self, refusal: Refusal) -> None:
+        """Set the status, and finish."""
+        raise NotImplementedError
+
+    def abort(self) -> None:
+        """End an answer that has begun, in a way that the client cannot take for its proper end."""
+        self.stream.close()
+        self._finished = True
+        self.report()
+
+    # The log
+
+    def report(self) -> None:
+        """Log, count and audit this request, once."""
+        if self._reported:
+            return
+        self._reported = True
+        request, user, refusal, gateway = self.request, self.user, self.refusal, self.gateway
+        status, seconds, method = self._status_code, request.request_time(), str(request.method)
+        code = reason = ""
+        if refusal is not None:
+            code, reason = refusal.code, f"{refusal.message} {refusal.cause}".rstrip()
+        name = user.username if user else ""
+        self.application.log.request(
+            RequestLine(
+                time.time(), status, method, request.path, seconds, self.request_id, self.address, name, code, reason
+            )
+        )
+        denied = refusal is not None and refusal.is_denial
+        gateway.meter.count(self.route, self.service_code, status, seconds, entries.readers_of(user) or "", denied)
+        if refusal is not None and denied and not refusal.audited:
+            gateway.trail.note_refusal(self.actor, user, f"{method} {request.path}", code, refusal.message)
+
+
+def methods_of(handler: type[RequestHandler]) -> list[str]:
+    methods = [name for name in handler.SUPPORTED_METHODS if getattr(handler, name.lower()) is not RequestHandler.get]
+    return methods if "GET" in methods else [name for name in methods if name != "HEAD"]

@@ -1,0 +1,1 @@
+"""Server-rendered pages. They show and ask; every check is in `core`."""

@@ -1,0 +1,107 @@
+"""The audit trail."""
+
+import asyncio
+import json
+from datetime import UTC, datetime
+from typing import Any, get_args
+
+from msgspec.structs import replace
+
+from gatekeeper.core.audit.entries import describe
+from gatekeeper.core.errors import Invalid
+from gatekeeper.core.memory.view import View
+from gatekeeper.handlers.base import Access
+from gatekeeper.handlers.pages.base import PageHandler
+from gatekeeper.handlers.pages.console.section import chosen_tenant_id, tenant_options
+from gatekeeper.handlers.pages.widgets import PAGE_SIZE, Cell, Row, Tone
+from gatekeeper.stores.interface import AuditQuery
+from gatekeeper.stores.records import AuditEntry, Category
+
+CATEGORIES = [("change", "Changes"), ("sign_in", "Sign-ins"), ("write", "Proxied writes"), ("refusal", "Refusals")]
+_COLUMNS = ("category", "event", "actor", "target", "detail", "address", "request_id", "count")
+
+
+class TrailPage(PageHandler):
+    access = Access.ADMIN
+
+    def query(self) -> AuditQuery:
+        category: Any = self.asked("category") or None
+        if category not in (None, *get_args(Category)):
+            raise Invalid("There is no such category.")
+        since, until = self._day("since"), self._day("until")
+        return AuditQuery(
+            tenant_id=chosen_tenant_id(self),
+            category=category,
+            text=self.asked("q")[:200] or None,
+            since=since,
+            until=until and until + 86400,
+        )
+
+    def _day(self, name: str) -> float | None:
+        try:
+            return (
+                datetime.strptime(self.asked(name), "%Y-%m-%d").replace(tzinfo=UTC).timestamp()
+                if self.asked(name)
+                else None
+            )
+        except ValueError:
+            raise Invalid("Write a date as 2026-04-22.") from None
+
+
+class AuditPage(TrailPage):
+    async def get(self) -> None:
+        query = replace(self.query(), before_id=self.asked("before") or None, limit=PAGE_SIZE + 1)
+        found = await self.gateway.trail.read(self.actor, query)
+        self.render(
+            "console/audit.html",
+            rows=[Row(entry.id, self._cells(entry)) for entry in found[:PAGE_SIZE]],
+            older=found[PAGE_SIZE - 1].id if len(found) > PAGE_SIZE else None,
+            categories=CATEGORIES,
+            tenants=tenant_options(self) if self.authority.platform else [],
+        )
+
+    def _cells(self, entry: AuditEntry) -> list[Cell]:
+        tone: Tone = "bad" if entry.category == "refusal" or entry.event.endswith("failed") else "plain"
+        day, _, time = _moment(entry).partition("T")
+        return [
+            Cell(time[:8], note=day),
+            Cell(entry.event.replace(".", " ").replace("_", " ").capitalize(), tone=tone),
+            Cell(entry.actor or "(unknown)", note=entry.address),
+            Cell(entry.target, note=entry.detail or _difference(self.view, entry)),
+            Cell("", note=entry.request_id),
+        ]
+
+
+def _moment(entry: AuditEntry) -> str:
+    return datetime.fromtimestamp(entry.at, UTC).isoformat(timespec="seconds")
+
+
+def _difference(view: View, entry: AuditEntry) -> str:
+    def in_words(field: str, value: Any) -> str:
+        if isinstance(value, list):
+            return ", ".join(in_words(field, item) for item in value) or "none"
+        table = view.tables.get(field.partition("_id")[0]) if "_id" in field else None
+        return "none" if value in (None, "") else str(value) if table is None else describe(view, table.get(value))
+
+    before, after = entry.before, entry.after
+    if before is None or after is None:
+        return ""
+    changed = (name for name in after if before.get(name) != after[name])
+    return "; ".join(
+        f"{n.partition('_id')[0].replace('_', ' ')}: {in_words(n, before.get(n))} → {in_words(n, after[n])}"
+        for n in changed
+    )
+
+
+class AuditExport(TrailPage):
+    async def get(self) -> None:
+        def row(entry: AuditEntry) -> list[object]:
+            sides = (json.dumps(side, ensure_ascii=False) if side else "" for side in (entry.before, entry.after))
+            return [_moment(entry), *(getattr(entry, name) for name in _COLUMNS), *sides]
+
+        query = replace(self.query(), limit=1000)
+        self.begin_csv("audit", ["time", *_COLUMNS, "before", "after"])
+        while not self.stream.closed() and (page := await self.gateway.trail.read(self.actor, query)):
+            await self.write_rows(page, row)
+            await asyncio.wait([self.flush()])
+            query = replace(query, before_id=page[-1].id)

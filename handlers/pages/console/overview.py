@@ -1,0 +1,67 @@
+"""The console's first page: how things stand, and what to do next."""
+
+from collections.abc import Iterator
+
+from gatekeeper.core.directory import listing
+from gatekeeper.core.directory.authority import is_admin
+from gatekeeper.core.directory.services import FARM_CALENDAR
+from gatekeeper.core.farms.sync import status_of
+from gatekeeper.handlers.base import Access
+from gatekeeper.handlers.pages.base import PageHandler
+from gatekeeper.handlers.pages.widgets import Cell, Row, ago, counted
+from gatekeeper.stores.records import Farm, Service, User
+
+
+class OverviewPage(PageHandler):
+    access = Access.ADMIN
+
+    def get(self) -> None:
+        view, authority = self.view, self.authority
+        users, grants = authority.visible(view.users), len(authority.visible(view.grants))
+        farms = [farm for farm in authority.visible(view.farms) if not farm.gone]
+        parcels = sum(not parcel.gone for farm in farms for parcel in view.parcels.where(farm_id=farm.id))
+        counts = [("Tenants", len(view.tenants), "tenants")] if authority.platform else []
+        counts += [("Users", len(users), "users"), ("Farms", len(farms), "catalog"), ("Parcels", parcels, "catalog")]
+        counts += [("Grants", grants, "grants"), ("Sessions", len(authority.visible(view.sessions)), "sessions")]
+        self.render(
+            "console/overview.html",
+            tenant=view.tenants.get(authority.tenant_id),
+            counts=counts,
+            steps=list(self._next_steps(users, farms, grants)),
+            services=[self._service_row(service) for service in listing.search(authority, view.services)],
+            status=status_of(view),
+            hours=self.gateway.meter.last_day(authority),
+        )
+
+    def _next_steps(self, users: list[User], farms: list[Farm], grants: int) -> Iterator[tuple[str, str, str]]:
+        """Each as what is missing, the button's label, and where it leads."""
+        view = self.view
+        if self.authority.platform:
+            if not len(view.tenants):
+                yield ("There is no tenant yet. Each organisation needs one.", "Create a tenant", "/admin/tenants/new/")
+            if not view.routes.where(service_id=FARM_CALENDAR):
+                text = "FarmCalendar has not registered yet. Start it with this gateway's address and an admin's login."
+                yield text, "See services", "/admin/services/"
+            if len(view.tenants) and (unowned := sum(farm.tenant_id is None for farm in farms)):
+                text = f"{counted(unowned, 'farm')} with no tenant, which only platform admins can see."
+                yield text, "Assign farms", "/admin/catalog/?tenant=none"
+        if len(view.tenants) and all(map(is_admin, users)):
+            yield "There are no users yet, other than admins.", "Create a user", "/admin/users/new/"
+        elif any(farm.tenant_id for farm in farms) and not grants:
+            yield "Nobody has been granted a farm yet.", "Grant access", "/admin/grants/new/"
+
+    def _service_row(self, service: Service) -> Row:
+        contact = self.gateway.meter.contacts.get(service.id)
+        if not service.active:
+            state = Cell("Disabled", tone="plain")
+        elif not self.view.routes.where(service_id=service.id):
+            state = Cell("Not registered", tone="plain")
+        elif contact is None:
+            state = Cell("Not called yet", tone="plain")
+        elif contact.problem:
+            state = Cell("Failing", note=f"{contact.problem} ({ago(contact.at)})", tone="bad")
+        else:
+            state = Cell("Answering", note=ago(contact.at), tone="good")
+        return Row(
+            service.id, [Cell(service.name, f"/admin/services/{service.id}/"), Cell(service.access.title()), state]
+        )

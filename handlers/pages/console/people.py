@@ -1,0 +1,125 @@
+"""What an admin does for users, beyond editing them."""
+
+import asyncio
+import re
+
+from gatekeeper.core.auth import links, second_factor
+from gatekeeper.core.directory import groups, users
+from gatekeeper.core.errors import Invalid, NotFound
+from gatekeeper.core.memory.draft import Draft
+from gatekeeper.core.transfer import user_table
+from gatekeeper.handlers.base import Access
+from gatekeeper.handlers.pages.account import NewKeyPage
+from gatekeeper.handlers.pages.base import FormPage, PageHandler
+from gatekeeper.handlers.pages.widgets import Field, counted
+from gatekeeper.stores.records import User
+
+MAX_UPLOADED_USERS = 1000  # each password takes some 30 ms to hash, and the browser waits for them all
+
+
+class UserStep(PageHandler):
+    access = Access.ADMIN
+
+    def subject(self, user_id: str) -> tuple[User, str]:
+        """The user, and their page."""
+        user = self.authority.find(self.view.users, user_id)
+        return user, f"/admin/users/{user.id}/"
+
+
+class Unlock(UserStep):
+    async def post(self, user_id: str) -> None:
+        user, back = self.subject(user_id)
+        await self.gateway.state.change(self.actor, users.unlock, user.id)
+        self.go(back, f"{user.username} may try to sign in again.")
+
+
+class PasswordLink(UserStep):
+    async def post(self, user_id: str) -> None:
+        (user, back), hours = self.subject(user_id), self.gateway.settings.login.link_hours
+        secret = await self.gateway.state.change(self.actor, links.for_password, user.id, hours)
+        self.render(
+            "secret.html",
+            title=f"Password link for {user.username}",
+            intro=f"Send it to the user yourself. Whoever opens it within {hours:g} hours can set the password, once.",
+            label="Link",
+            secrets=[f"{self.public_url}/set-password/?token={secret}"],
+            back=back,
+        )
+
+
+class ResetSecondFactor(UserStep):
+    async def post(self, user_id: str) -> None:
+        user, back = self.subject(user_id)
+
+        def reset(draft: Draft) -> None:
+            second_factor.reset(draft, user.id)
+
+        notes = ["Their password alone will sign them in, and their recovery codes will stop working."]
+        if await self.confirmed(reset, f"Remove the second factor of {user.username}?", "Remove", back, notes=notes):
+            self.go(back, "The second factor is removed.")
+
+
+class UserKeyPage(UserStep, NewKeyPage):
+    def owner(self, *path: str) -> tuple[User, str]:
+        return self.subject(path[0])
+
+
+class MembersPage(FormPage):
+    access = Access.ADMIN
+
+    async def show(self, *path: str) -> None:
+        group = self.authority.find(self.view.groups, path[0])
+        field = Field(
+            "names", "Usernames or emails", "lines", hint="One a line, or with commas between.", required=True
+        )
+        self.show_form(f"Add members to {group.name}", [field], "Add members", f"/admin/groups/{group.id}/")
+
+    async def submit(self, *path: str) -> None:
+        group, leaving = self.authority.find(self.view.groups, path[0]), self.sent_all("remove")
+        ids = leaving or self._named(group.tenant_id)
+        await self.gateway.state.change(self.actor, groups.set_membership, group.id, ids, not leaving)
+        self.go(f"/admin/groups/{group.id}/", f"{'Removed' if leaving else 'Added'} {counted(len(ids), 'member')}.")
+
+    def _named(self, tenant_id: str) -> list[str]:
+        names = [name.strip() for name in re.split(r"[,;\n]", self.sent("names")) if name.strip()]
+        if not 0 < len(names) <= MAX_UPLOADED_USERS:
+            raise Invalid.field("names", f"Name between 1 and {MAX_UPLOADED_USERS:,} users.")
+        found, authority = {name: self.view.users.named(name) for name in names}, self.authority
+        if unknown := [
+            name
+            for name, user in found.items()
+            if not (user and authority.covers(user) and user.tenant_id == tenant_id)
+        ]:
+            message = f"This tenant has no user named {', '.join(unknown[:10])}."
+            raise NotFound(message, fields={"names": message})
+        return [user.id for user in found.values() if user]
+
+
+class ImportPage(FormPage):
+    access = Access.ADMIN
+
+    async def show(self, *path: str) -> None:
+        fields = [
+            Field("file", "CSV file", "file", required=True),
+            Field("tenant_admins", "Make them tenant admins", "switch", False),
+            Field("dry_run", "Only check the file", "switch", False),
+        ]
+        intro = (
+            "The file needs the columns tenant_code, username, email and password, and may have first_name and "
+            "last_name. If any row is wrong, no user is created."
+        )
+        self.show_form("Import users", fields, "Import", "/admin/users/", intro)
+
+    async def submit(self, *path: str) -> None:
+        uploads, dry_run = self.request.files.get("file"), bool(self.sent("dry_run"))
+        if not uploads:
+            raise Invalid.field("file", "Choose a file.")
+        sheet = await asyncio.to_thread(user_table.read, uploads[0].body, uploads[0].filename[:100])
+        if len(sheet.rows) > MAX_UPLOADED_USERS:
+            raise Invalid.field(
+                "file", f"Upload at most {MAX_UPLOADED_USERS:,} users at a time, or use 'gatekeeper user import'."
+            )
+        created = await user_table.load(self.gateway, self.actor, sheet, bool(self.sent("tenant_admins")), dry_run)
+        what = counted(len(created), "user")
+        outcome = f"The file is good: it would create {what}." if dry_run else f"Created {what}."
+        self.go("/admin/users/import/" if dry_run else "/admin/users/", " ".join((outcome, *sheet.notes)))

@@ -1,0 +1,44 @@
+"""Pages and files that need no sign-in."""
+
+from gatekeeper.core.directory.authority import has_platform_admin
+from gatekeeper.core.errors import NotFound
+from gatekeeper.handlers.base import Access
+from gatekeeper.handlers.pages import assets
+from gatekeeper.handlers.pages.base import PageHandler
+
+
+class HomePage(PageHandler):
+    access = Access.ANYONE
+
+    def get(self) -> None:
+        targets = sorted(self.gateway.settings.login.targets)
+        self.render("home.html", targets=targets, has_admin=has_platform_admin(self.view))
+
+
+class File(PageHandler):
+    access = Access.ANYONE
+
+    async def prepare(self) -> None:
+        """The same for everyone, and needed by the error page while the store is away."""
+
+
+class Robots(File):
+    def get(self) -> None:
+        self.set_header("Content-Type", "text/plain; charset=utf-8")
+        self.finish("User-agent: *\nDisallow: /\n")
+
+
+class StaticFile(File):
+    def get(self, name: str) -> None:
+        asset = assets.STATIC.get(name)
+        if asset is None:
+            raise NotFound("There is no such file.")
+        self.set_header("Content-Type", asset.media_type)
+        if self.asked("v") == asset.version:
+            self.set_header("Cache-Control", "public, max-age=31536000, immutable")
+        self.finish(asset.content)
+
+
+class NoSuchPage(File):
+    async def prepare(self) -> None:
+        raise NotFound("There is no page at this address.")

@@ -1,0 +1,166 @@
+"""Signing in and out in a browser, and the two one-time links."""
+
+import re
+from urllib.parse import quote, urlsplit
+
+from tornado.httputil import url_concat
+
+from gatekeeper.core.auth import links, sessions
+from gatekeeper.core.auth.sign_in import Attempt, OtpRequired
+from gatekeeper.core.directory.authority import is_admin
+from gatekeeper.core.directory.users import UserFields
+from gatekeeper.core.errors import Invalid
+from gatekeeper.core.memory.draft import Actor, Draft
+from gatekeeper.handlers.base import Access
+from gatekeeper.handlers.pages.base import POLICY, SESSION_COOKIE, FormPage, PageHandler, password_fields
+from gatekeeper.handlers.pages.widgets import Field
+from gatekeeper.stores.records import User
+
+# Browsers read a backslash as a slash and skip tabs and newlines, so "/\host" would leave the site.
+_LOCAL_PATH = re.compile(r"/(?!/)[^\\\x00-\x20\x7f]*")
+
+
+class BeginsSession(FormPage):
+    access = Access.ANYONE
+
+    def begin_session(self, draft: Draft, user: User) -> tuple[User, str]:
+        if self.session is not None:  # its cookie is about to be replaced
+            draft.delete(draft.sessions.get(self.session.id))
+        return user, self.gateway.sessions.begin_in_browser(draft, user, self.request.headers.get("User-Agent", ""))
+
+
+class LoginPage(BeginsSession):
+    title = "Sign in"
+
+    @property
+    def next(self) -> str:
+        """The name of a login target, a local path, or nothing. Anything else is refused."""
+        wanted = self.sent("next") or self.asked("next")
+        if wanted and wanted not in self.gateway.settings.login.targets and not _LOCAL_PATH.fullmatch(wanted):
+            raise Invalid(
+                "This sign-in link leads to a place that this gateway does not know, so it was stopped. If it "
+                "should work, the operator must name it in the setting login.targets (for OpenAgri's own: "
+                "FARM_CALENDAR_POST_AUTH or IRM_POST_AUTH).",
+                code="unknown_target",
+            )
+        return wanted
+
+    async def show(self, *path: str) -> None:
+        targets = self.gateway.settings.login.targets
+        target = self.next if self.next in targets else ""
+        if target:  # Chromium applies form-action to the redirects that follow a form, too
+            origins = {_csp_source(url) for url in targets.values()}
+            self.set_header("Content-Security-Policy", " ".join((POLICY, *sorted(origins))))
+        hidden = {"next": self.next}
+        if isinstance(self.rejection, OtpRequired):
+            hidden |= {"username": self.sent("username"), "ticket": self.rejection.ticket}
+            hint = "From your authenticator app. A recovery code works too."
+            fields = [Field("otp", "One-time code", hint=hint, required=True, autocomplete="one-time-code")]
+            if self.rejection.code == "otp_required":
+                self.rejection = None
+                self.set_status(200)
+        else:
+            fields = [
+                Field("username", "Username or email", required=True, autocomplete="username"),
+                Field("password", "Password", "password", required=True, autocomplete="current-password"),
+            ]
+        self.render("login.html", title=self.title, target=target, fields=fields, hidden=hidden)
+
+    async def submit(self, *path: str) -> None:
+        wanted, gateway = self.next, self.gateway
+        attempt = Attempt(self.sent("username"), self.sent("password"), self.sent("otp"), self.sent("ticket"))
+        for name, value in (("username", attempt.name.strip()), ("password", attempt.password or attempt.ticket)):
+            if not value:
+                raise Invalid.field(name, f"Enter your {name}.")
+        actor = Actor("", None, self.address, self.request_id)
+        if target := gateway.settings.login.targets.get(wanted):
+            # No cookie of ours: signing out of the target must leave nothing behind in this browser.
+            pair = await gateway.sessions.log_in(actor, attempt, self.request.headers.get("User-Agent", ""))
+            self.user = pair.user
+            self.set_header("Referrer-Policy", "no-referrer")
+            self.redirect(url_concat(target, {"access_token": pair.access, "refresh_token": pair.refresh}))
+            return
+        self.user, secret = await gateway.sign_in.attempt(actor, attempt, self.begin_session)
+        self.set_cookie(SESSION_COOKIE, secret)
+        local = quote(self.application.local_path(wanted), safe="%/?=&:,+;@") if wanted else ""
+        self.go(local or ("/admin/" if is_admin(self.user) else "/account/"))
+
+
+def _csp_source(url: str) -> str:
+    parts = urlsplit(url)
+    host = parts.netloc.rpartition("@")[2]
+    # A policy cannot name an IPv6 address, or a host with an underscore.
+    return f"{parts.scheme}://{host}" if re.fullmatch(r"[A-Za-z0-9.-]+(:\d+)?", host) else f"{parts.scheme}:"
+
+
+class AdminLoginPage(LoginPage):
+    title = "Sign in to the console"
+
+
+class LogoutPage(PageHandler):
+    access = Access.ANYONE
+    afterwards = "/login/"
+
+    async def get(self) -> None:
+        """A bookmark or one of our links signs out at once. Another site's link, or a prefetch, only asks."""
+        headers = self.request.headers
+        meant = headers.get("Sec-Fetch-Site", "none") in ("none", "same-origin") and "Sec-Purpose" not in headers
+        if self.session is None or (meant and self.request.method == "GET"):
+            await self.post()
+        else:
+            self.render("form.html", title="Sign out?", fields=[], verb="Sign out", back="/", intro="")
+
+    async def post(self) -> None:
+        if self.session is not None:
+            await self.gateway.state.change(self.actor, sessions.end, self.session.id)
+        self.clear_cookie(SESSION_COOKIE)
+        self.go(self.afterwards, "You are signed out." if self.session else "")
+
+
+class AdminLogoutPage(LogoutPage):
+    afterwards = "/admin/login/?next=/admin/"
+
+
+class SetupPage(BeginsSession):
+    async def show(self, *path: str) -> None:
+        await self.gateway.state.catch_up()
+        links.find(self.view, self.asked("token"), setup=True)
+        fields = [
+            Field("username", "Username", required=True, autocomplete="username"),
+            Field("email", "Email", "email", autocomplete="email"),
+            *password_fields(),
+        ]
+        intro = "This account may do everything: create tenants and users, and see every farm."
+        self.show_form("Create the first admin", fields, "Create admin", intro=intro)
+
+    async def submit(self, *path: str) -> None:
+        await self.gateway.state.catch_up()
+        links.find(self.view, self.asked("token"), setup=True)  # before a stranger can make us hash
+        fields: UserFields = {"username": self.sent("username"), "email": self.sent("email")}
+        password_hash = await self.gateway.passwords.hash_new(self.new_password(), fields["username"], fields["email"])
+        self.user, secret = await self.gateway.state.change(
+            self.actor,
+            lambda draft: self.begin_session(
+                draft, links.create_first_admin(draft, self.asked("token"), fields, password_hash)
+            ),
+        )
+        self.set_cookie(SESSION_COOKIE, secret)
+        self.go("/admin/", f"Welcome, {self.user.username}.")
+
+
+class SetPasswordPage(FormPage):
+    access = Access.ANYONE
+
+    async def _owner(self) -> User:
+        await self.gateway.state.catch_up()
+        return self.view.users[links.find(self.view, self.asked("token"), setup=False).user_id or ""]
+
+    async def show(self, *path: str) -> None:
+        intro = f"For the account {(await self._owner()).username}. This link works once."
+        self.show_form("Choose a password", password_fields(), "Set password", intro=intro)
+
+    async def submit(self, *path: str) -> None:
+        user = await self._owner()
+        password_hash = await self.gateway.passwords.hash_new(self.new_password(), user.username, user.email)
+        await self.gateway.state.change(self.actor, links.set_password, self.asked("token"), password_hash)
+        self.go("/login/", "Your password is set. Sign in with it.")

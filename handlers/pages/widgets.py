@@ -1,0 +1,87 @@
+"""What handlers hand to the shared templates: form fields, table cells and pages of a list."""
+
+import time
+from collections.abc import Iterable, Sequence
+from typing import Generic, Literal, TypeVar
+
+from msgspec import Struct
+
+from gatekeeper.core.access.places import IN_ORDER
+
+T = TypeVar("T")
+
+PAGE_SIZE = 50
+
+Options = Sequence[tuple[str, str]]  # each a value and its label
+Tone = Literal["", "good", "warn", "bad", "plain"]
+
+ACTION_OPTIONS: Options = [(action, action.title()) for action in IN_ORDER]
+
+
+class Field(Struct, frozen=True):
+    name: str
+    label: str
+    kind: Literal["text", "email", "password", "number", "file", "lines", "switch", "select", "radios", "checks"] = (
+        "text"
+    )
+    value: str | bool | Sequence[str] = ""  # what it starts with; a rejected form shows what was typed instead
+    hint: str = ""
+    options: Options = ()
+    required: bool = False
+    autocomplete: str = "off"
+
+
+class Cell(Struct, frozen=True):
+    text: str
+    link: str = ""  # a path on the gateway
+    note: str = ""  # a second, smaller line
+    tone: Tone = ""  # any but "" draws the text as a badge
+
+
+class Row(Struct, frozen=True):
+    id: str
+    cells: Sequence[Cell]
+
+
+class Page(Struct, Generic[T], frozen=True):
+    items: Sequence[T]
+    number: int
+    total: int
+
+    @property
+    def first(self) -> int:
+        return (self.number - 1) * PAGE_SIZE + 1
+
+    @property
+    def last(self) -> int:
+        return self.first + len(self.items) - 1
+
+
+def page_of(items: Sequence[T], wanted: str) -> Page[T]:
+    number = int(wanted) if wanted.isascii() and wanted.isdecimal() and len(wanted) < 10 else 1
+    number = max(1, min(number, -(-len(items) // PAGE_SIZE)))
+    return Page(items[(number - 1) * PAGE_SIZE : number * PAGE_SIZE], number, len(items))
+
+
+def state_cell(active: bool) -> Cell:
+    return Cell("Active", tone="good") if active else Cell("Disabled", tone="plain")
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def in_order(actions: Iterable[str]) -> str:
+    return ", ".join(action for action in IN_ORDER if action in actions)
+
+
+def when(moment: float | None) -> str:
+    return time.strftime("%Y-%m-%d %H:%M UTC", time.gmtime(moment)) if moment else "never"
+
+
+def ago(moment: float) -> str:
+    seconds = time.time() - moment
+    for size, unit in ((86400, "day"), (3600, "hour"), (60, "minute")):
+        if seconds >= size:
+            return f"{counted(int(seconds // size), unit)} ago"
+    return "just now"

@@ -1,0 +1,1 @@
+"""/api/proxy/: authenticate, match the route, decide, forward."""

@@ -1,0 +1,104 @@
+"""The route table. Each handler's `access` says who may call it."""
+
+import re
+from collections.abc import Iterator
+
+from msgspec import Struct
+
+from gatekeeper.handlers.api import admin, forward_auth, identity, keys, openapi, operations, registry, sessions
+from gatekeeper.handlers.api.base import NoSuchApi
+from gatekeeper.handlers.base import Handler
+from gatekeeper.handlers.pages import account, public, sign_in
+from gatekeeper.handlers.pages.console import audit, catalog, explain, granting, objects, overview, people, routing
+from gatekeeper.handlers.pages.console.sections import SECTIONS
+from gatekeeper.handlers.proxy.handler import ProxyHandler
+
+
+class Route(Struct, frozen=True):
+    path: str  # {name} covers one segment; a final slash is optional in requests
+    handler: type[Handler]
+
+    def regex(self) -> re.Pattern[str]:
+        return re.compile(re.sub(r"\\{\w+\\}", "([^/]+)", re.escape(self.path.rstrip("/"))))
+
+
+def _admin_api() -> Iterator[Route]:
+    for collection in admin.COLLECTIONS:
+        many, one = admin.handlers_for(collection)
+        yield Route(f"/api/admin/{collection.name}/", many)
+        yield Route(f"/api/admin/{collection.name}/{{id}}/", one)
+
+
+def _console_sections() -> Iterator[Route]:
+    for section in SECTIONS:
+        for below, handler in objects.handlers_for(section):
+            yield Route(f"/admin/{section.name}/{below}", handler)
+
+
+PROXY_PREFIX = "/api/proxy/"
+PROXY = Route(PROXY_PREFIX + "{service}/{path}", ProxyHandler)
+NO_SUCH_API = Route("(none)", NoSuchApi)
+NO_SUCH_PAGE = Route("(none)", public.NoSuchPage)
+
+TABLE = (
+    Route("/api/login/", sessions.LoginHandler),
+    Route("/api/token/refresh/", sessions.RefreshHandler),
+    Route("/api/logout/", sessions.LogoutHandler),
+    Route("/api/validate_token/", sessions.ValidateHandler),
+    Route("/api/change-password/", sessions.ChangePasswordHandler),
+    Route("/api/register/", sessions.SignUpHandler),
+    Route("/api/me/", identity.MeHandler),
+    Route("/api/whoami/", identity.WhoAmIHandler),
+    Route("/api/farmcalendar-scopes/", identity.ScopesHandler),
+    Route("/api/farmcalendar-catalog/", identity.CatalogHandler),
+    Route("/api/keys/", keys.KeysHandler),
+    Route("/api/keys/{id}/", keys.KeyHandler),
+    Route("/api/register_service/", registry.RegisterHandler),
+    Route("/api/service_directory/", registry.DirectoryHandler),
+    Route("/api/delete_service/", registry.DeleteHandler),
+    Route("/api/auth/check/", forward_auth.ForwardAuthHandler),
+    *_admin_api(),
+    Route("/api/admin/tenants/{id}/farms/", admin.TenantFarmsHandler),
+    Route("/api/admin/audit/", admin.AuditHandler),
+    Route("/api/openapi.json", openapi.OpenApiHandler),
+    PROXY,
+    # Operations
+    Route("/healthz", operations.HealthHandler),
+    Route("/metrics", operations.MetricsHandler),
+    Route("/.well-known/jwks.json", operations.JwksHandler),
+    # Pages
+    Route("/", public.HomePage),
+    Route("/robots.txt", public.Robots),
+    Route("/static/{name}", public.StaticFile),
+    Route("/login/", sign_in.LoginPage),
+    Route("/logout/", sign_in.LogoutPage),
+    Route("/admin/login/", sign_in.AdminLoginPage),
+    Route("/admin/logout/", sign_in.AdminLogoutPage),
+    Route("/setup/", sign_in.SetupPage),
+    Route("/set-password/", sign_in.SetPasswordPage),
+    Route("/account/", account.AccountPage),
+    Route("/account/password/", account.PasswordPage),
+    Route("/account/second-factor/", account.SecondFactorPage),
+    Route("/account/keys/new/", account.NewKeyPage),
+    Route("/account/keys/{id}/revoke/", account.RevokeKey),
+    Route("/account/sessions/{id}/end/", account.EndSession),
+    # The console
+    Route("/admin/", overview.OverviewPage),
+    *_console_sections(),
+    Route("/admin/users/import/", people.ImportPage),
+    Route("/admin/users/{id}/unlock/", people.Unlock),
+    Route("/admin/users/{id}/password-link/", people.PasswordLink),
+    Route("/admin/users/{id}/reset-second-factor/", people.ResetSecondFactor),
+    Route("/admin/users/{id}/keys/new/", people.UserKeyPage),
+    Route("/admin/groups/{id}/members/", people.MembersPage),
+    Route("/admin/grants/new/", granting.GrantPage),
+    Route("/admin/services/{id}/routes/new/", routing.NewRoutePage),
+    Route("/admin/routes/{id}/delete/", routing.DeleteRoute),
+    Route("/admin/catalog/", catalog.FarmsPage),
+    Route("/admin/catalog/export.csv", catalog.FarmsExport),
+    Route("/admin/catalog/shared/", catalog.SharedPage),
+    Route("/admin/catalog/sync/", catalog.SyncNow),
+    Route("/admin/audit/", audit.AuditPage),
+    Route("/admin/audit/export.csv", audit.AuditExport),
+    Route("/admin/explain/", explain.ExplainPage),
+)
