@@ -1,0 +1,25 @@
+"""gatekeeper apply FILE [--dry-run]"""
+
+import argparse
+import os
+from pathlib import Path
+
+from gatekeeper.commands import terminal
+from gatekeeper.core.files import text
+from gatekeeper.core.gateway import open_gateway
+from gatekeeper.core.settings.schema import Settings
+from gatekeeper.core.transfer import apply
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", type=Path, help="a TOML file")
+    parser.add_argument("--dry-run", action="store_true", help="check and print, but change nothing")
+
+
+async def run(arguments: argparse.Namespace, settings: Settings) -> None:
+    document = text.read_toml(arguments.file, settings.limits.file_bytes)
+    async with open_gateway(settings) as gateway:
+        changes = await apply.apply(gateway, document, os.environ, arguments.dry_run, terminal.hashing_progress)
+    for change in changes:
+        print(change)
+    terminal.print_outcome(len(changes), arguments.dry_run)

@@ -1,0 +1,105 @@
+"""Reads the command line, runs one command, and turns its failure into plain words."""
+
+import argparse
+import asyncio
+import importlib
+import io
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import NoReturn
+
+COMMANDS = {
+    "serve": "run the gateway",
+    "demo": "run a gateway and a sample farm calendar on throwaway data",
+    "apply": "create or update tenants, services, groups, roles, users and grants from a file",
+    "sync": "bring the catalog level with FarmCalendar now",
+    "user": "add, list, import and look after users",
+    "backup": "write everything in the store to one file",
+    "restore": "load a backup into the store",
+    "import-django": "bring everything over from the Django GateKeeper's dumpdata",
+    "explain": "say whether a user may make a request, and why",
+    "keys": "show or rotate the key that signs tokens",
+}
+FLAGS = {"host": "server.host", "port": "server.port", "data_dir": "store.data_dir", "store": "store.url"}
+
+
+class Parser(argparse.ArgumentParser):
+    """Takes the shared flags too, so that they may stand before or after a subcommand."""
+
+    def __init__(self, **options: object) -> None:
+        # No abbreviations: --password would pass for --password-env, and put a password in an argument.
+        super().__init__(**options, allow_abbrev=False)  # type: ignore[arg-type]
+        shared = self.add_argument_group("where settings and data are")
+        for flag, value, meaning in (
+            ("--config", "FILE", "the settings file (default: settings.toml, if there is one)"),
+            ("--data-dir", "FOLDER", "the folder for the SQLite store"),
+            ("--store", "URL", "sqlite:///PATH or mongodb://HOSTS/DATABASE"),
+        ):
+            shared.add_argument(flag, metavar=value, help=meaning, default=argparse.SUPPRESS)
+
+    def error(self, message: str) -> NoReturn:
+        if message.startswith("unrecognized arguments") and "--password" in message:
+            message = "a password is never an argument: give it at the prompt, on stdin or in GATEKEEPER_PASSWORD"
+        self.exit(2, f"{self.prog}: {message}\nSee '{self.prog} --help'.\n")
+
+
+def parser_for(wanted: list[str], version: str = "") -> Parser:
+    """Only the commands in `wanted` are imported: start-up time counts."""
+    parser = Parser(prog="gatekeeper", description="A sign-in server and authorizing reverse proxy.")
+    parser.add_argument("--version", action="version", version=f"gatekeeper {version}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        subparser = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        if name in wanted:
+            module = importlib.import_module(f"gatekeeper.commands.{name.replace('-', '_')}")
+            module.add_arguments(subparser)
+            subparser.set_defaults(module=module)
+    return parser
+
+
+def run(argv: list[str], version: str) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace", line_buffering=True)
+    try:
+        return _run(parser_for(argv, version).parse_args(argv))
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:  # as after `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    from gatekeeper.core.errors import Mistakes, Refusal
+    from gatekeeper.core.settings import loading
+    from gatekeeper.stores.interface import StoreError
+
+    command = arguments.module
+    try:
+        flags = {key: getattr(arguments, name, None) for name, key in FLAGS.items()}
+        if getattr(command, "THROWAWAY", False):
+            settings = loading.from_flags(flags)
+        else:
+            config = getattr(arguments, "config", None) or os.environ.get("GATEKEEPER_CONFIG")
+            settings = loading.load(Path(config) if config else None, os.environ, flags)
+        with asyncio.Runner(loop_factory=_loop_factory()) as runner:
+            return int(runner.run(command.run(arguments, settings)) or 0)
+    except Mistakes as mistakes:
+        problem = mistakes.message
+    except Refusal as refusal:
+        problem = refusal.cause if refusal.cause and refusal.status == 503 else f"{refusal.message} {refusal.cause}"
+    except StoreError as error:
+        problem = str(error)
+    print(problem.strip(), file=sys.stderr)
+    return int(getattr(command, "FAILURE", 1))
+
+
+def _loop_factory() -> Callable[[], asyncio.AbstractEventLoop]:
+    try:
+        import uvloop
+    except ImportError:
+        return asyncio.new_event_loop
+    return uvloop.new_event_loop

@@ -1,0 +1,151 @@
+"""A small stand-in for FarmCalendar, with its habits, the dangerous ones too.
+
+It shows every record to any valid token, and its HTML view lists everyone's parcels even on an error page.
+"""
+
+import json
+import re
+import uuid
+from collections import deque
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jwt
+from tornado import web
+from tornado.escape import xhtml_escape
+from tornado.httputil import HTTPHeaders
+
+from gatekeeper.commands.demo.records import BadField, Fields, Records
+from gatekeeper.commands.demo.shapes import LIST_FIELDS, NESTED, PARCELS, SHAPES, routes
+
+_PATH = re.compile(r"/api/v1/(?:CompostOperations/([^/.]+)/(?=\w+(?:/|\.|$)))?(\w+)(?:/([^/.]+))?(?:\.(\w+))?/?")
+
+
+class Received(NamedTuple):
+    method: str
+    uri: str
+    headers: HTTPHeaders
+    body: bytes
+
+
+class Answer(Exception):
+    """Its arguments are a status and the data."""
+
+
+class SampleCalendar(web.Application):
+    def __init__(self, key: Callable[[], Any], algorithm: str = "HS256") -> None:
+        super().__init__([(r".*", _Handler)], compress_response=True)
+        self.key = key
+        self.algorithm = algorithm
+        self.records = Records()
+        self.received: deque[Received] = deque(maxlen=10_000)
+
+    def log_request(self, handler: web.RequestHandler) -> None:
+        """The gateway's log says it all."""
+
+
+class _Handler(web.RequestHandler):
+    application: SampleCalendar
+    suffix: str | None = None
+
+    def serve(self) -> None:
+        request = self.request
+        self.application.received.append(Received(str(request.method), str(request.uri), request.headers, request.body))
+        try:
+            self.check_caller()
+            status, data = self.act()
+        except Answer as early:
+            status, data = early.args
+        except BadField as error:
+            status, data = 400, {error.args[0]: [error.args[1]]}
+        self.set_status(status)
+        if data is not None:
+            self.write_as_negotiated(data)
+
+    get = head = options = post = put = patch = delete = serve
+
+    def check_caller(self) -> None:
+        if self.request.host_name not in ("127.0.0.1", "localhost"):
+            raise Answer(400, {"detail": "Invalid Host header."})
+        token = self.request.headers.get("Authorization", "").partition(" ")[2]
+        try:
+            jwt.decode(token, self.application.key(), [self.application.algorithm])["user_id"]
+        except (jwt.PyJWTError, KeyError):
+            raise Answer(403, {"detail": "Authentication credentials were not provided."}) from None
+
+    def act(self) -> tuple[int, Any]:
+        records, method = self.application.records, self.request.method
+        parent, collection, record_id = self.locate()
+        if collection == "schema":
+            return 200, {"openapi": "3.0.3", "paths": {f"/{endpoint}": {} for endpoint, _ in routes()}}
+        ids = [i for i in records.ids(collection) if parent in (None, records.rows[i][1].get("isPartOfActivity"))]
+        if record_id is not None and record_id not in ids:
+            raise Answer(404, {"detail": f"No {SHAPES[collection].urn} matches the given query."})
+        if method == "OPTIONS":
+            return 200, self.describe(collection)
+        if method in ("GET", "HEAD"):
+            if record_id:
+                return 200, records.show(collection, record_id)
+            parcel = self.get_query_argument("parcel", None)
+            return 200, [records.show(collection, i) for i in ids if parcel in (None, records.rows[i][1].get("parcel"))]
+        if (method == "POST") != (record_id is None):
+            raise Answer(405, {"detail": f'Method "{method}" not allowed.'})
+        if method == "DELETE" and record_id:
+            records.delete(record_id)
+            return 204, None
+        body = self.body() | ({"isPartOfActivity": parent} if parent else {})
+        saved = records.save(collection, body, record_id or str(uuid.uuid4()))
+        return 200 if record_id else 201, records.show(collection, saved)
+
+    def locate(self) -> tuple[str | None, str, str | None]:
+        path = self.request.path
+        match = _PATH.fullmatch(path)
+        if match is None or match[2] not in (NESTED if match[1] else (*SHAPES, "schema")):
+            raise Answer(404, {"detail": "Not found."})
+        self.suffix = match[4]
+        if not path.endswith("/") and not self.suffix:
+            self.set_header("Location", f"{path}/")
+            raise Answer(301, None)
+        try:
+            parent, record_id = (str(uuid.UUID(text)) if text else None for text in (match[1], match[3]))
+        except ValueError:
+            raise Answer(404, {"detail": "Not found."}) from None
+        return parent, match[2], record_id
+
+    def body(self) -> Fields:
+        media = self.request.headers.get("Content-Type", "").partition(";")[0].strip()
+        if media in ("application/x-www-form-urlencoded", "multipart/form-data") or not self.request.body:
+            form = {name.strip(): [v.decode() for v in values] for name, values in self.request.body_arguments.items()}
+            return {name: values if name in LIST_FIELDS else values[-1] for name, values in form.items()}
+        if media != "application/json":
+            raise Answer(415, {"detail": f'Unsupported media type "{media}" in request.'})
+        try:
+            return dict(json.loads(self.request.body))
+        except (ValueError, TypeError):
+            raise Answer(400, {"detail": "JSON parse error."}) from None
+
+    def describe(self, collection: str) -> Fields:
+        shape = SHAPES[collection]
+        fields: Fields = {name: {"type": "field", "label": name} for name in (*shape.example, *shape.references)}
+        if "severity" in fields:
+            fields["severity"]["choices"] = [{"value": v, "display_name": v.title()} for v in ("minor", "major")]
+        return {"name": f"{shape.urn} List", "renders": ["application/ld+json"], "actions": {"POST": fields}}
+
+    def write_as_negotiated(self, data: Any) -> None:
+        wanted = self.suffix or self.get_query_argument("format", None)
+        accept = self.request.headers.get("Accept", "")
+        if wanted == "api" or (wanted is None and "text/html" in accept):
+            records = self.application.records
+            form = [records.show(PARCELS, parcel_id) for parcel_id in records.ids(PARCELS)]
+            self.write(
+                f"<html><pre>{xhtml_escape(json.dumps(data))}</pre><form>{xhtml_escape(json.dumps(form))}</form></html>"
+            )
+            return
+        plain = wanted == "json" or ("application/json" in accept and "ld+json" not in accept)
+        if not plain and self.request.method != "OPTIONS" and "openapi" not in data:
+            data = {
+                "@context": ["https://w3id.org/ocsm/main-context.jsonld"],
+                "@graph": data if isinstance(data, list) else [data],
+            }
+        self.set_header("Content-Type", "application/json" if plain else "application/ld+json")
+        self.write(json.dumps(data))

@@ -1,0 +1,86 @@
+"""The sample calendar's data. Like FarmCalendar, it knows nothing of tenants."""
+
+import uuid
+from typing import Any
+
+from gatekeeper.commands.demo.shapes import ACTIVITIES, LIST_FIELDS, PARCELS, SHAPES, TYPES, reference
+
+Fields = dict[str, Any]
+
+
+class BadField(ValueError):
+    """Its arguments are the field's name and what is wrong with it."""
+
+
+class Records:
+    def __init__(self) -> None:
+        # By id: the collection and the fields. References are held as bare ids.
+        self.rows: dict[str, tuple[str, Fields]] = {}
+
+    def has(self, collection: str, record_id: str) -> bool:
+        own = self.rows.get(record_id, ("", {}))[0]
+        return own == collection or (collection == ACTIVITIES and own in SHAPES and SHAPES[own].is_activity)
+
+    def ids(self, collection: str) -> list[str]:
+        return [record_id for record_id in self.rows if self.has(collection, record_id)]
+
+    def add(self, collection: str, record_id: str | None = None, **fields: Any) -> str:
+        """A record from the collection's example, with these fields changed."""
+        return self.save(collection, SHAPES[collection].example | fields, record_id or str(uuid.uuid4()))
+
+    def save(self, collection: str, body: Fields, record_id: str) -> str:
+        """Creates or updates. Fields that the collection does not have are ignored, and so is any id."""
+        shape = SHAPES[collection]
+        own, stored = self.rows.get(record_id, (collection, {}))
+        fields = stored | {name: body[name] for name in shape.example if name in body}
+        for name, target in shape.references.items():
+            if name in body:
+                values = body[name] if isinstance(body[name], list) and name in LIST_FIELDS else [body[name]]
+                ids = [self._resolve(name, target, value) for value in values if value not in (None, "")]
+                fields["parcel" if target == PARCELS else name] = ids if name in LIST_FIELDS else next(iter(ids), None)
+        for name in (next(iter(shape.example)), *(["farm"] if collection == PARCELS else [])):
+            if not fields.get(name):
+                raise BadField(name, "This field is required.")
+        self.rows[record_id] = own, fields
+        return record_id
+
+    def _resolve(self, name: str, collection: str, value: Any) -> str:
+        try:
+            record_id = str(uuid.UUID((value["@id"] if isinstance(value, dict) else value).split(":")[-1]))
+        except (ValueError, KeyError, AttributeError):
+            raise BadField(name, "Not a valid reference.") from None
+        if not self.has(collection, record_id):
+            raise BadField(name, "No such record.")
+        return record_id
+
+    def delete(self, record_id: str) -> None:
+        """A farm takes its parcels along, and a parcel or a type its activities. Other references are blanked."""
+        collection, _ = self.rows.pop(record_id)
+        for other_id, (other, fields) in list(self.rows.items()):
+            for name, value in list(fields.items()):
+                if name in LIST_FIELDS:
+                    fields[name] = [item for item in value if item != record_id]
+                elif value == record_id and other_id in self.rows:
+                    if other == PARCELS or (SHAPES[other].is_activity and collection in (PARCELS, TYPES)):
+                        self.delete(other_id)
+                    else:
+                        fields[name] = None
+
+    def show(self, collection: str, record_id: str) -> Fields:
+        shape, fields = SHAPES[collection], self.rows[record_id][1]
+        record = {"@type": reference(collection, "")["@type"], "@id": f"urn:farmcalendar:{shape.urn}:{record_id}"}
+        shown: Fields = record | {name: fields.get(name) for name in shape.example}
+        for name, target in shape.references.items():
+            value = fields.get("parcel" if target == PARCELS else name)
+            if name in LIST_FIELDS:
+                shown[name] = [reference(target, item) for item in value or ()]
+            else:
+                shown[name] = reference(target, value) if value else None
+        if collection == "Farm":
+            shown["hasAgriParcel"] = [
+                reference(PARCELS, i) for i, (_, f) in self.rows.items() if f.get("farm") == record_id
+            ]
+        if collection == "Alerts":
+            observed = self.rows.get(fields.get("relatedObservation") or "")
+            shown["quantityValue"] = observed[1].get("hasResult") if observed else None
+        return shown

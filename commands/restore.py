@@ -1,0 +1,20 @@
+"""gatekeeper restore FILE [--replace]"""
+
+import argparse
+from pathlib import Path
+
+from gatekeeper.core.gateway import open_store
+from gatekeeper.core.settings.schema import Settings
+from gatekeeper.core.transfer import backup
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", type=Path, help="a file that 'gatekeeper backup' wrote")
+    parser.add_argument("--replace", action="store_true", help="discard what the store holds, even if it has users")
+
+
+async def run(arguments: argparse.Namespace, settings: Settings) -> None:
+    saved = backup.read(arguments.file)
+    async with open_store(settings) as store:
+        contents = await backup.restore(store, saved, arguments.replace)
+    print(f"Restored {contents}.")

@@ -1,0 +1,118 @@
+"""gatekeeper user add|list|passwd|disable|enable|unlock|reset-otp|import"""
+
+import argparse
+import sys
+from pathlib import Path
+
+from gatekeeper.commands import terminal
+from gatekeeper.core.auth import second_factor, throttle
+from gatekeeper.core.directory import listing, users
+from gatekeeper.core.directory.authority import Authority
+from gatekeeper.core.files import text
+from gatekeeper.core.gateway import Gateway, open_gateway
+from gatekeeper.core.memory.draft import COMMAND_LINE, Draft
+from gatekeeper.core.settings.schema import Settings
+from gatekeeper.core.transfer import names, user_table
+from gatekeeper.stores.records import User
+
+_SIMPLE = {
+    "disable": "lock a user out, and end their sessions",
+    "enable": "let a disabled user sign in again",
+    "unlock": "forget a user's failed sign-ins",
+    "reset-otp": "remove a user's second factor",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    verbs = parser.add_subparsers(dest="verb", metavar="VERB", required=True)
+    add = verbs.add_parser("add", help="create a user")
+    passwd = verbs.add_parser("passwd", help="set a user's password, and end their sessions")
+    for verb in (add, passwd, *(verbs.add_parser(name, help=summary) for name, summary in _SIMPLE.items())):
+        verb.add_argument("name", metavar="NAME", help="the user's name" + ("" if verb is add else " or email"))
+    for verb in (add, passwd):
+        verb.add_argument("--password-env", metavar="VARIABLE", help="take the password from this variable")
+    for flag in ("--email", "--first-name", "--last-name"):
+        add.add_argument(flag, default="")
+    add.add_argument("--tenant", metavar="CODE")
+    for flag in ("--platform-admin", "--tenant-admin", "--read-only"):
+        add.add_argument(flag, action="store_true")
+    add.add_argument("--may-register", metavar="SERVICE", action="append", default=[], help="a proxy name; repeatable")
+    verbs.add_parser("list", help="list users").add_argument("--tenant", metavar="CODE")
+    load = verbs.add_parser("import", help="create users from a CSV file: all of its rows, or none")
+    load.add_argument("file", metavar="FILE", type=Path)
+    load.add_argument("--tenant-admins", action="store_true", help="make each an admin of their tenant")
+    load.add_argument("--dry-run", action="store_true", help="check and print, but change nothing")
+
+
+async def run(arguments: argparse.Namespace, settings: Settings) -> None:
+    async with open_gateway(settings) as gateway:
+        verbs = {"add": _add, "list": _list, "passwd": _passwd, "import": _import}
+        await verbs.get(arguments.verb, _simple)(gateway, arguments)
+
+
+async def _add(gateway: Gateway, arguments: argparse.Namespace) -> None:
+    def add(draft: Draft, password_hash: str) -> User:
+        fields: users.UserFields = {
+            "username": arguments.name,
+            "email": arguments.email,
+            "first_name": arguments.first_name,
+            "last_name": arguments.last_name,
+            "tenant_id": names.tenant(draft, arguments.tenant).id if arguments.tenant else None,
+            "platform_admin": arguments.platform_admin,
+            "tenant_admin": arguments.tenant_admin,
+            "read_only": arguments.read_only,
+            "may_register": tuple(arguments.may_register),
+        }
+        return users.create(draft, fields, password_hash)
+
+    await gateway.state.preview(COMMAND_LINE, add, "")  # before anyone types a password twice
+    password = terminal.read_password(arguments.password_env)
+    password_hash = await gateway.passwords.hash_new(password, arguments.name, arguments.email)
+    print(f"Added {(await gateway.state.change(COMMAND_LINE, add, password_hash)).username}.")
+
+
+async def _passwd(gateway: Gateway, arguments: argparse.Namespace) -> None:
+    user = names.user(gateway.state.view, arguments.name)
+    password = terminal.read_password(arguments.password_env)
+    password_hash = await gateway.passwords.hash_new(password, user.username, user.email)
+    await gateway.state.change(COMMAND_LINE, users.set_password, user.id, password_hash)
+    print(f"Set the password of {user.username}, and ended their sessions.")
+
+
+async def _simple(gateway: Gateway, arguments: argparse.Namespace) -> None:
+    state, user = gateway.state, names.user(gateway.state.view, arguments.name)
+    if arguments.verb == "unlock":
+        await state.change(COMMAND_LINE, users.unlock, user.id)
+        print(f"Unlocked {user.username}.")
+    elif arguments.verb == "reset-otp":
+        await state.change(COMMAND_LINE, second_factor.reset, user.id)
+        print(f"{user.username} now has no second factor.")
+    else:
+        await state.change(COMMAND_LINE, users.update, user.id, {"active": arguments.verb == "enable"})
+        print(f"{arguments.verb.title()}d {user.username}.")
+
+
+async def _list(gateway: Gateway, arguments: argparse.Namespace) -> None:
+    view = gateway.state.view
+    tenant_id = names.tenant(view, arguments.tenant).id if arguments.tenant else None
+    rows = [("NAME", "EMAIL", "TENANT", "KIND", "STATE")]
+    for user in listing.search(Authority(view, COMMAND_LINE), view.users, tenant_id=tenant_id):
+        tenant = view.tenants.get(user.tenant_id)
+        throttled = throttle.is_throttled(view, gateway.settings.login, user.id)
+        state = "disabled" if not user.active else "throttled" if throttled else "active"
+        rows.append((user.username, user.email or "-", tenant.code if tenant else "-", users.kind_of(user), state))
+    terminal.print_table(rows)
+
+
+async def _import(gateway: Gateway, arguments: argparse.Namespace) -> None:
+    table = user_table.read(text.read_bytes(arguments.file, gateway.settings.limits.file_bytes), str(arguments.file))
+    for note in table.notes:
+        print(note, file=sys.stderr)
+    created = await user_table.load(
+        gateway, COMMAND_LINE, table, arguments.tenant_admins, arguments.dry_run, terminal.hashing_progress
+    )
+    for user in created:
+        print(
+            f"create {users.kind_of(user)} {user.username} <{user.email}> {user.first_name} {user.last_name}".rstrip()
+        )
+    terminal.print_outcome(len(created), arguments.dry_run)
