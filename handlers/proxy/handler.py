@@ -262,7 +262,7 @@ class ProxyHandler(BearerHandler):
         unbounded = (
             self.request.version == "HTTP/1.0" and self._headers_written and "Content-Length" not in self._headers
         )
-        written = super().finish(chunk)
+        written = super().finish(chunk or None)  # Tornado refuses even an empty body after a 204
         if unbounded:
             written.add_done_callback(lambda _: self.stream.close())
         return written

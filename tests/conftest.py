@@ -1,0 +1,81 @@
+import asyncio
+import inspect
+import os
+import uuid
+from contextlib import AsyncExitStack
+
+import pytest
+
+from tests.support import gateways, mongod
+from tests.support.world import World
+
+try:  # the event loop that `gatekeeper serve` runs on
+    import uvloop
+
+    asyncio.set_event_loop_policy(uvloop.EventLoopPolicy())
+except ImportError:
+    pass
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if inspect.iscoroutinefunction(getattr(item, "obj", None)) and not item.get_closest_marker("gen_test"):
+            item.add_marker(pytest.mark.gen_test)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("CI"):
+        report.outcome, report.longrepr = "failed", f"A test may not be skipped in CI: {report.longrepr}"
+    return report
+
+
+@pytest.fixture(scope="session")
+def mongo_url(tmp_path_factory):
+    """A server's URL, with no database: MONGODB_URL, or a mongod that is started for these tests."""
+    if url := os.environ.get("MONGODB_URL"):
+        yield url
+        return
+    with mongod.Mongod(tmp_path_factory.mktemp("mongod")) as server:
+        yield server.url
+
+
+@pytest.fixture
+def store_url(request, tmp_path):
+    """An empty SQLite store or, under the mark `on_both_stores`, one of each kind in turn."""
+    if getattr(request, "param", "sqlite") == "sqlite":
+        yield f"sqlite:///{tmp_path}/store.db"
+        return
+    url = mongod.with_database(request.getfixturevalue("mongo_url"), f"test_{uuid.uuid4().hex}")
+    yield url
+    mongod.drop(url)
+
+
+@pytest.fixture
+def cleanup(io_loop):
+    """An AsyncExitStack that is closed, on the test's loop, when the test is over."""
+    stack = AsyncExitStack()
+    yield stack
+    io_loop.run_sync(stack.aclose, timeout=30)
+
+
+@pytest.fixture
+def start(cleanup, store_url):
+    """`await start(section={"key": value})` serves a gateway on the test's store. It may be called again."""
+    return lambda **sections: cleanup.enter_async_context(gateways.running(store_url, **sections))
+
+
+@pytest.fixture
+def make_world(cleanup, start):
+    """`await make_world(section={...})` is the `world` below, with other settings."""
+
+    async def make(**sections):
+        return await World.build(await start(**sections), cleanup)
+
+    return make
+
+
+@pytest.fixture
+def world(io_loop, make_world):
+    return io_loop.run_sync(make_world, timeout=60)
