@@ -1,12 +1,18 @@
 """Checks a table of keys against a typed struct, and says everything that is wrong with it."""
 
 import difflib
+import re
 from collections.abc import Iterable
 from functools import cache
-from typing import Any
+from typing import Any, Literal, get_args, get_origin
 
 import msgspec
 from msgspec import inspect
+
+from gatekeeper.core.files.mistakes import MistakeList
+
+_TRUTH = {"yes": "true", "on": "true", "no": "false", "off": "false"}
+_CONTROL = re.compile(r"[\x00-\x1f]")
 
 
 @cache
@@ -15,24 +21,43 @@ def fields_of(struct: type[msgspec.Struct]) -> dict[str, msgspec.structs.FieldIn
 
 
 def check(
-    table: object, struct: type[msgspec.Struct], where: str, mistakes: list[str], elsewhere: Iterable[str] = ()
+    table: object, struct: type[msgspec.Struct], where: str, mistakes: MistakeList, elsewhere: Iterable[str] = ()
 ) -> dict[str, Any]:
     """The table's sound values. The rest go to `mistakes`, without the value, which may be a secret."""
     if not isinstance(table, dict):
-        mistakes.append(f"{where}: must be a table of keys and values.")
+        mistakes.add(f"{where}: must be a table of keys and values.")
         return {}
     fields = fields_of(struct)
     values = {}
     for key, value in table.items():
         if key not in fields:
-            mistakes.append(f"{where}.{key}: no such key.{did_you_mean(key, fields, elsewhere)}")
-            continue
-        try:
-            values[key] = msgspec.convert(value, fields[key].type)
-        except (msgspec.ValidationError, UnicodeError):
-            mistakes.append(f"{where}.{key}: must be {expectation(fields[key].type)}.")
-    mistakes += [f"{where}.{key}: is missing." for key, f in fields.items() if f.required and key not in table]
+            mistakes.add(f"{where}.{key}: no such key.{did_you_mean(key, fields, elsewhere)}")
+        elif isinstance(value, str) and _CONTROL.search(value) and "-----BEGIN" not in value:
+            # As "C:\temp\new" does, in which TOML sees a tab and a line break.
+            mistakes.add(f"{where}.{key}: holds a control character. Put text that has a backslash in 'single quotes'.")
+        else:
+            try:
+                values[key] = convert(value, fields[key].type)
+            except (msgspec.ValidationError, UnicodeError):
+                quotes = ", in quotes" if fields[key].type is str else ""
+                mistakes.add(f"{where}.{key}: must be {expectation(fields[key].type)}{quotes}.")
+    for key, field in fields.items():
+        if field.required and key not in table:
+            mistakes.add(f"{where}.{key}: is missing.")
     return values
+
+
+def convert(value: object, kind: Any) -> Any:
+    """Also in the spellings that can mean only one thing: "8001", "yes", a keyword in another case."""
+    if isinstance(value, list) and get_origin(kind) is tuple:
+        return tuple(convert(item, get_args(kind)[0]) for item in value)
+    if isinstance(value, str) and kind is not str:
+        word = value.strip().lower()
+        if get_origin(kind) is Literal:
+            value = next((choice for choice in get_args(kind) if choice.lower() == word), word)
+        else:
+            value = _TRUTH.get(word, word)
+    return msgspec.convert(value, kind, strict=False)
 
 
 def did_you_mean(word: str, choices: Iterable[str], dotted: Iterable[str] = (), cutoff: float = 0.6) -> str:

@@ -1,20 +1,21 @@
 """Gathers settings. A flag beats the environment, which beats the file, which beats the default."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, get_origin
 
 import msgspec
 
-from gatekeeper.core.errors import Mistakes
+from gatekeeper.core.errors import Invalid, TooLarge
 from gatekeeper.core.files import tables, text
+from gatekeeper.core.files.mistakes import MistakeList
 from gatekeeper.core.settings import checks
 from gatekeeper.core.settings.schema import LimitSettings, Settings
 
 DEFAULT_FILE = Path("settings.toml")
 
-# Besides these, each key outside a table of its own has a variable GATEKEEPER_SECTION_KEY.
-VARIABLES = {
+SHORT_VARIABLES = {
     "GATEKEEPER_DATA_DIR": "store.data_dir",
     "GATEKEEPER_STORE": "store.url",
     "APP_HOST": "server.host",
@@ -39,75 +40,104 @@ TYPES: dict[str, Any] = {
     for name, section in SECTIONS.items()
     for setting in msgspec.structs.fields(section)
 }
+# Each key but the tables also has a variable GATEKEEPER_SECTION_KEY. Where both are set, the short one wins.
+VARIABLES = {
+    f"GATEKEEPER_{key.replace('.', '_').upper()}": key for key, kind in TYPES.items() if get_origin(kind) is not dict
+} | SHORT_VARIABLES
+
 _VERBATIM = {"tokens.signing_key", "admin.password"}  # spaces in these are part of the value
-_TRUTH = {"yes": "true", "on": "true", "no": "false", "off": "false"}
+
+Flags = Mapping[str, str | None]  # by key, such as "server.port"
 
 
-def load(file: Path | None, environment: Mapping[str, str], flags: Mapping[str, str | None]) -> Settings:
-    """`flags` are by key, such as "server.port". Raises Mistakes, with every one that there is."""
-    mistakes: list[str] = []
-    return _combined(_from_file(file, mistakes), environment, flags, mistakes)
+def load(file: Path | None, environment: Mapping[str, str], flags: Flags) -> Settings:
+    """With no `file`, settings.toml is read if there is one. Raises Mistakes, with every one that there is."""
+    loader = _Loader()
+    if file is not None or os.path.exists(DEFAULT_FILE):
+        loader.read_file(file or DEFAULT_FILE)
+    loader.read_environment(environment)
+    loader.read_flags(flags)
+    return loader.finish(environment)
 
 
-def from_flags(flags: Mapping[str, str | None]) -> Settings:
+def from_flags(flags: Flags) -> Settings:
     """The defaults and these flags, whatever files and variables there are."""
-    return _combined({}, {}, flags, [])
+    loader = _Loader()
+    loader.read_flags(flags)
+    return loader.finish({})
 
 
-def _combined(
-    values: dict[str, Any], environment: Mapping[str, str], flags: Mapping[str, str | None], mistakes: list[str]
-) -> Settings:
-    sources: dict[str, str] = {}
-    variables = {
-        f"GATEKEEPER_{key.replace('.', '_').upper()}": key
-        for key, kind in TYPES.items()
-        if get_origin(kind) is not dict
-    }
-    given = [(name, key, environment.get(name)) for name, key in (variables | VARIABLES).items()]
-    given += [("the command line", key, value) for key, value in flags.items()]
-    for source, key, value in given:
-        if value and value.strip():
-            sources[key] = source
-            try:
-                values[key] = _from_text(key, value)
-            except msgspec.ValidationError:
-                mistakes.append(f"{key} (from {source}): must be {tables.expectation(TYPES[key])}.")
-    for name, target in TARGET_VARIABLES.items():
-        if url := environment.get(name, "").strip():
-            values["login.targets"] = values.get("login.targets", {}) | {target: url}
-            sources[f"login.targets.{target}"] = name
+class _Loader:
+    """What is read later replaces what was read before."""
 
-    settings = Settings(
-        **{
-            name: section(**{key.partition(".")[2]: v for key, v in values.items() if key.startswith(f"{name}.")})
-            for name, section in SECTIONS.items()
-        }
-    )
-    for key, problem in checks.problems(settings, environment):
-        mistakes.append(f"{key} (from {sources[key]}): {problem}" if key in sources else f"{key}: {problem}")
-    if mistakes:
-        raise Mistakes(mistakes)
-    return settings
+    def __init__(self) -> None:
+        self._values: dict[str, Any] = {}
+        self._sources: dict[str, str] = {}  # of the values that are not from the file
+        self._mistakes = MistakeList()
+
+    def read_file(self, file: Path) -> None:
+        try:
+            document = text.read_toml(file, LimitSettings().file_bytes)
+        except (Invalid, TooLarge) as error:
+            self._mistakes.add(error.message)
+            return
+        for name, table in document.items():
+            if name in SECTIONS:
+                checked = tables.check(table, SECTIONS[name], name, self._mistakes, elsewhere=TYPES)
+                self._values.update({f"{name}.{key}": value for key, value in checked.items()})
+            else:
+                hint = tables.did_you_mean(VARIABLES.get(name.upper(), name), SECTIONS, TYPES)
+                self._mistakes.add(f"{name}: no such section.{hint}")
+
+    def read_environment(self, environment: Mapping[str, str]) -> None:
+        for name, key in VARIABLES.items():
+            self._read_text(key, environment.get(name), name)
+        for name, target in TARGET_VARIABLES.items():
+            if url := environment.get(name, "").strip():
+                self._values["login.targets"] = self._values.get("login.targets", {}) | {target: url}
+                self._sources[f"login.targets.{target}"] = name
+        for mistake in _misspelt_variables(environment):
+            self._mistakes.add(mistake)
+
+    def read_flags(self, flags: Flags) -> None:
+        for key, value in flags.items():
+            self._read_text(key, value, "the command line")
+
+    def _read_text(self, key: str, value: str | None, source: str) -> None:
+        if value is None or not value.strip():
+            return
+        self._sources[key], kind = source, TYPES[key]
+        try:
+            value.encode()  # bytes that are not UTF-8 arrive as halves of surrogate pairs
+            if get_origin(kind) is tuple:
+                self._values[key] = tuple(item.strip() for item in value.split(",") if item.strip())
+            else:
+                self._values[key] = tables.convert(value if key in _VERBATIM else value.strip(), kind)
+        except UnicodeError:
+            self._complain(key, "must be UTF-8 text.")
+        except msgspec.ValidationError:
+            self._complain(key, f"must be {tables.expectation(kind)}.")
+
+    def _complain(self, key: str, problem: str) -> None:
+        source = f" (from {self._sources[key]})" if key in self._sources else ""
+        self._mistakes.add(f"{key}{source}: {problem}")
+
+    def finish(self, environment: Mapping[str, str]) -> Settings:
+        sections: dict[str, dict[str, Any]] = {name: {} for name in SECTIONS}
+        for key, value in self._values.items():
+            section, _, name = key.partition(".")
+            sections[section][name] = value
+        settings = Settings(**{name: SECTIONS[name](**values) for name, values in sections.items()})
+        for key, problem in checks.problems(settings, environment):
+            self._complain(key, problem)
+        self._mistakes.raise_any()
+        return settings
 
 
-def _from_file(file: Path | None, mistakes: list[str]) -> dict[str, Any]:
-    if file is None and not DEFAULT_FILE.exists():
-        return {}
-    values = {}
-    for name, table in text.read_toml(file or DEFAULT_FILE, LimitSettings().file_bytes).items():
-        if name in SECTIONS:
-            checked = tables.check(table, SECTIONS[name], name, mistakes, elsewhere=TYPES)
-            values.update({f"{name}.{key}": value for key, value in checked.items()})
-        else:
-            meant = VARIABLES.get(name.upper(), name)
-            mistakes.append(f"{name}: no such section.{tables.did_you_mean(meant, SECTIONS, TYPES)}")
-    return values
-
-
-def _from_text(key: str, value: str) -> Any:
-    kind = TYPES[key]
-    if get_origin(kind) is tuple:
-        return tuple(item.strip() for item in value.split(",") if item.strip())
-    if kind is bool:
-        value = _TRUTH.get(value.strip().lower(), value)
-    return msgspec.convert(value if key in _VERBATIM else value.strip(), kind, strict=False)
+def _misspelt_variables(environment: Mapping[str, str]) -> Iterator[str]:
+    """Only near misses count: the services that share an environment file have GATEKEEPER_ variables too."""
+    for name, value in environment.items():
+        if name.startswith("GATEKEEPER_") and name not in VARIABLES and value.strip():
+            unset = [known for known in VARIABLES if known not in environment]
+            if hint := tables.did_you_mean(name, unset, cutoff=0.95):
+                yield f"{name}: no such variable.{hint}"

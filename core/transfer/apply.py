@@ -7,16 +7,16 @@ from gatekeeper.core.audit import entries as audit
 from gatekeeper.core.auth import passwords
 from gatekeeper.core.directory import grants, groups, roles, services, tenants, users
 from gatekeeper.core.directory.fields import as_uuid
-from gatekeeper.core.errors import Invalid, Mistakes, Refusal
+from gatekeeper.core.errors import Invalid, Refusal
+from gatekeeper.core.files.mistakes import MistakeList
 from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.memory.draft import COMMAND_LINE, Draft
 from gatekeeper.core.transfer import names
 from gatekeeper.core.transfer.apply_file import Entry, entries_in
 from gatekeeper.stores.records import Group, Record, fold
 
-MAX_MISTAKES = 100
-
 _PASSWORD_KEYS = ("password", "password_env", "password_hash")
+_KEY_OF_FIELD = {"tenant_id": "tenant", "tenant_ids": "tenants", "group_ids": "groups"}
 
 Values = dict[str, Any]
 
@@ -62,22 +62,17 @@ class _Applier:
             "users": self._user,
             "grants": self._grant,
         }
-        mistakes = []
+        mistakes = MistakeList()
         # Admins first, so that a file may hand the platform from one to another.
         for entry in sorted(entries, key=lambda e: (list(steps).index(e.section), not e.values.get("platform_admin"))):
             try:
                 steps[entry.section](dict(entry.values))
             except Refusal as refusal:
-                label = next((f" ({entry.values[k]})" for k in ("username", "code", "name") if k in entry.values), "")
-                mistakes.append(f"{entry.where}{label}: {refusal.message}")
-                if len(mistakes) == MAX_MISTAKES:
-                    raise Mistakes([*mistakes, f"Stopped after {MAX_MISTAKES} mistakes."]) from None
-        if mistakes:
-            raise Mistakes(mistakes)
-        return [self._describe(*pair) for pair in self._draft.differences() if pair[1] is not None]
+                mistakes.add(f"{entry.label}: {refusal.message}")
+        mistakes.raise_any()
+        return [self._describe(before, after) for before, after in self._draft.differences() if after is not None]
 
-    def _describe(self, before: Record | None, after: Record | None) -> str:
-        assert after is not None
+    def _describe(self, before: Record | None, after: Record) -> str:
         name = f"{after.kind} {audit.describe(self._draft, after)}"
         tenant = self._draft.tenants.get(getattr(after, "tenant_id", None))
         if after.kind == "farm":
@@ -86,7 +81,7 @@ class _Applier:
             unset = " (with no password yet)" if getattr(after, "password_hash", None) == "" else ""
             return f"create {name}{f' in {tenant.code}' if tenant else ''}{unset}"
         fields = [field for field in after.__struct_fields__ if getattr(before, field) != getattr(after, field)]
-        return f"update {name}: {', '.join(fields)}"
+        return f"update {name}: {', '.join(_KEY_OF_FIELD.get(field, field) for field in fields)}"
 
     def _once(self, kind: str, record_id: str) -> None:
         if (kind, record_id) in self._named:
@@ -112,13 +107,11 @@ class _Applier:
         if (listed := values.pop("tenants", None)) is not None:
             values["tenant_ids"] = None if listed == ("*",) else tuple(names.tenant(draft, one).id for one in listed)
         # One that has registered itself is known by its proxy name, and takes the file's code.
-        known = draft.services.named("code", code) or draft.services.named(
-            "proxy", values.get("proxy_name", "").strip()
-        )
+        proxy_name = values.get("proxy_name", "").strip()
+        known = draft.services.named("code", code) or draft.services.named("proxy", proxy_name)
         if known:
-            service = services.update(
-                draft, known.id, values | {"code": known.code if fold(known.code) == fold(code) else code}
-            )
+            code = known.code if fold(known.code) == fold(code) else code
+            service = services.update(draft, known.id, values | {"code": code})
         else:
             service = services.create(draft, {"name": code, "proxy_name": code.lower()} | values)
         self._once("service", service.id)

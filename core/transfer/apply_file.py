@@ -4,8 +4,8 @@ from typing import Any
 
 from msgspec import Struct
 
-from gatekeeper.core.errors import Mistakes
 from gatekeeper.core.files import tables
+from gatekeeper.core.files.mistakes import MistakeList
 from gatekeeper.stores.records import AccessMode, Action
 
 
@@ -82,21 +82,28 @@ class Entry(Struct):
     where: str  # such as users[2], counted from 1
     values: dict[str, Any]  # only the keys that the file has
 
+    @property
+    def label(self) -> str:
+        for key in ("username", "code", "name", "user", "group"):
+            if self.values.get(key):
+                return f"{self.where} ({self.values[key]})"
+        return self.where
+
 
 def entries_in(document: dict[str, Any]) -> list[Entry]:
     """Raises Mistakes with every unknown key and wrong type."""
-    mistakes = [
-        f"{name}: no such section.{tables.did_you_mean(name, SECTIONS)}" for name in document if name not in SECTIONS
-    ]
+    mistakes = MistakeList()
+    for name in document:
+        if name not in SECTIONS:
+            mistakes.add(f"{name}: no such section.{tables.did_you_mean(name, SECTIONS)}")
     entries = []
     for section, shape in SECTIONS.items():
         listed = document.get(section, [])
         if not isinstance(listed, list):
-            mistakes.append(f"{section}: write each entry under [[{section}]], with double brackets.")
+            mistakes.add(f"{section}: write each entry under [[{section}]], with double brackets.")
             continue
         for number, table in enumerate(listed, 1):
             where = f"{section}[{number}]"
             entries.append(Entry(section, where, tables.check(table, shape, where, mistakes)))
-    if mistakes:
-        raise Mistakes(mistakes)
+    mistakes.raise_any()
     return entries
