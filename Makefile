@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 SOURCE := commands core handlers stores upstream
 
-.PHONY: run demo test lint
+.PHONY: run demo test lint faults bench wheel binary
 
 run: .venv/.installed
 	$(BIN)/gatekeeper serve
@@ -17,6 +17,22 @@ lint: .venv/.installed-dev .venv/typed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+faults: .venv/.installed-dev
+	GATEKEEPER_LONG_TESTS=1 $(BIN)/pytest tests/faults
+
+bench: .venv/.installed-dev
+	$(BIN)/python -m benchmarks
+
+wheel: .venv/.installed-dev
+	$(BIN)/python -m build
+
+# PyInstaller takes in whatever it finds, so it gets an environment with no development tools.
+binary: .venv/.installed-dev
+	$(BIN)/python -m venv --clear build/venv
+	build/venv/bin/pip install --quiet --constraint constraints.txt '.[binary]'
+	build/venv/bin/pyinstaller --noconfirm --clean --log-level WARN deploy/gatekeeper.spec
+	$(BIN)/python -m tests.deploy.smoke dist/gatekeeper
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "GateKeeper needs Python 3.11 or newer: make PYTHON=python3.11")'

@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 
 from gatekeeper.commands import terminal
+from gatekeeper.core.errors import Invalid
 from gatekeeper.core.files import text
 from gatekeeper.core.gateway import open_gateway
 from gatekeeper.core.settings.schema import Settings
@@ -18,8 +19,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 async def run(arguments: argparse.Namespace, settings: Settings) -> None:
     document = text.read_toml(arguments.file, settings.limits.file_bytes)
+    if not document:
+        raise Invalid(f"{arguments.file} is empty.")
     async with open_gateway(settings) as gateway:
-        changes = await apply.apply(gateway, document, os.environ, arguments.dry_run, terminal.hashing_progress)
+        changes = await apply.apply(gateway, document, os.environ, arguments.dry_run, terminal.HashingProgress())
     for change in changes:
         print(change)
     terminal.print_outcome(len(changes), arguments.dry_run)

@@ -70,6 +70,9 @@ def run(argv: list[str], version: str) -> int:
     except BrokenPipeError:  # as after `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
+    except OSError as error:  # such as a full disk under `> file`
+        print(f"gatekeeper: {error}", file=sys.stderr)
+        return 1
 
 
 def _run(arguments: argparse.Namespace) -> int:
@@ -93,6 +96,8 @@ def _run(arguments: argparse.Namespace) -> int:
         problem = refusal.cause if refusal.cause and refusal.status == 503 else f"{refusal.message} {refusal.cause}"
     except StoreError as error:
         problem = str(error)
+    except MemoryError:
+        problem = "There is not enough memory for that."
     print(problem.strip(), file=sys.stderr)
     return int(getattr(command, "FAILURE", 1))
 

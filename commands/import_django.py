@@ -23,7 +23,7 @@ async def run(arguments: argparse.Namespace, settings: Settings) -> None:
         report = await step(COMMAND_LINE, django_import.bring_over, dump, settings)
     if report.changed:
         print("Would bring over:" if arguments.dry_run else "Brought over:")
-        terminal.print_table([("", str(count), kind.replace("_", " ") + "s") for kind, count in report.changed.items()])
+        terminal.print_table([("", f"{kind.replace('_', ' ')}s", str(count)) for kind, count in report.changed.items()])
     for title, lines in (("Left out", report.left_out), ("Check these", report.notes)):
         if lines:
             print(f"{title}:", *lines, sep="\n  ")

@@ -13,12 +13,14 @@ PASSWORD_VARIABLE = "GATEKEEPER_PASSWORD"
 def read_password(variable: str | None) -> str:
     """From the named variable, else GATEKEEPER_PASSWORD, else a prompt or the first line of stdin."""
     if password := os.environ.get(variable or PASSWORD_VARIABLE):
+        if not variable:  # it may be there for another program's sake
+            print(f"Using the password in {PASSWORD_VARIABLE}.", file=sys.stderr)
         return password
     if variable:
         raise Invalid(f"The variable {variable} is not set.")
     try:
         if not sys.stdin.isatty():
-            password = sys.stdin.readline(100_000).rstrip("\r\n")
+            password = sys.stdin.readline(100_000).removeprefix("\ufeff").rstrip("\r\n")
         elif (password := getpass.getpass("Password: ")) != getpass.getpass("Again: "):
             raise Invalid("The two passwords differ.")
     except (EOFError, UnicodeError):
@@ -28,11 +30,16 @@ def read_password(variable: str | None) -> str:
     return password
 
 
-def hashing_progress(done: int, total: int) -> None:
-    if total >= 50 and sys.stderr.isatty():
-        print(f"\rHashing passwords: {done} of {total}", end="\n" if done == total else "", file=sys.stderr)
-    elif total >= 50 and done * 10 // total != max(done - 4, 0) * 10 // total:
-        print(f"Hashing passwords: {done} of {total}", file=sys.stderr)
+class HashingProgress:
+    """A line for each tenth of the work, where there is enough of it to wait for."""
+
+    def __init__(self) -> None:
+        self._tenths = 0
+
+    def __call__(self, done: int, total: int) -> None:
+        if total >= 50 and done * 10 // total > self._tenths:
+            self._tenths = done * 10 // total
+            print(f"Hashing passwords: {done} of {total}", file=sys.stderr)
 
 
 def print_table(rows: Sequence[Sequence[str]]) -> None:
@@ -43,4 +50,7 @@ def print_table(rows: Sequence[Sequence[str]]) -> None:
 
 def print_outcome(count: int, dry_run: bool) -> None:
     changes = f"{count} change{'' if count == 1 else 's'}"
-    print("Nothing to change." if not count else f"Dry run: {changes} not made." if dry_run else f"Made {changes}.")
+    if not count:
+        print("Nothing to change.")
+    else:
+        print(f"Dry run: {changes} not made." if dry_run else f"Made {changes}.")

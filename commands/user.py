@@ -7,7 +7,7 @@ from pathlib import Path
 from gatekeeper.commands import terminal
 from gatekeeper.core.auth import second_factor, throttle
 from gatekeeper.core.directory import listing, users
-from gatekeeper.core.directory.authority import Authority
+from gatekeeper.core.directory.authority import Authority, can_sign_in
 from gatekeeper.core.files import text
 from gatekeeper.core.gateway import Gateway, open_gateway
 from gatekeeper.core.memory.draft import COMMAND_LINE, Draft
@@ -31,15 +31,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         verb.add_argument("name", metavar="NAME", help="the user's name" + ("" if verb is add else " or email"))
     for verb in (add, passwd):
         verb.add_argument("--password-env", metavar="VARIABLE", help="take the password from this variable")
-    for flag in ("--email", "--first-name", "--last-name"):
-        add.add_argument(flag, default="")
-    add.add_argument("--tenant", metavar="CODE")
-    for flag in ("--platform-admin", "--tenant-admin", "--read-only"):
-        add.add_argument(flag, action="store_true")
-    add.add_argument("--may-register", metavar="SERVICE", action="append", default=[], help="a proxy name; repeatable")
-    verbs.add_parser("list", help="list users").add_argument("--tenant", metavar="CODE")
+    add.add_argument("--email", default="", help="signs in as well as the name")
+    add.add_argument("--first-name", metavar="NAME", default="")
+    add.add_argument("--last-name", metavar="NAME", default="")
+    add.add_argument("--tenant", metavar="CODE", help="the tenant that the user is in")
+    add.add_argument("--platform-admin", action="store_true", help="may do everything")
+    add.add_argument("--tenant-admin", action="store_true", help="manages the tenant")
+    add.add_argument("--read-only", action="store_true", help="views all of the tenant's farms, and changes nothing")
+    add.add_argument(
+        "--may-register", metavar="SERVICE", action="append", default=[], help="may register its routes; repeatable"
+    )
+    verbs.add_parser("list", help="list users").add_argument("--tenant", metavar="CODE", help="only this tenant's")
     load = verbs.add_parser("import", help="create users from a CSV file: all of its rows, or none")
-    load.add_argument("file", metavar="FILE", type=Path)
+    load.add_argument("file", metavar="FILE", type=Path, help="with the columns tenant_code, username, email, password")
     load.add_argument("--tenant-admins", action="store_true", help="make each an admin of their tenant")
     load.add_argument("--dry-run", action="store_true", help="check and print, but change nothing")
 
@@ -98,8 +102,9 @@ async def _list(gateway: Gateway, arguments: argparse.Namespace) -> None:
     rows = [("NAME", "EMAIL", "TENANT", "KIND", "STATE")]
     for user in listing.search(Authority(view, COMMAND_LINE), view.users, tenant_id=tenant_id):
         tenant = view.tenants.get(user.tenant_id)
-        throttled = throttle.is_throttled(view, gateway.settings.login, user.id)
-        state = "disabled" if not user.active else "throttled" if throttled else "active"
+        state = "active" if can_sign_in(view, user) else "disabled"
+        if state == "active" and throttle.is_throttled(view, gateway.settings.login, user.id):
+            state = "throttled"
         rows.append((user.username, user.email or "-", tenant.code if tenant else "-", users.kind_of(user), state))
     terminal.print_table(rows)
 
@@ -109,10 +114,9 @@ async def _import(gateway: Gateway, arguments: argparse.Namespace) -> None:
     for note in table.notes:
         print(note, file=sys.stderr)
     created = await user_table.load(
-        gateway, COMMAND_LINE, table, arguments.tenant_admins, arguments.dry_run, terminal.hashing_progress
+        gateway, COMMAND_LINE, table, arguments.tenant_admins, arguments.dry_run, terminal.HashingProgress()
     )
     for user in created:
-        print(
-            f"create {users.kind_of(user)} {user.username} <{user.email}> {user.first_name} {user.last_name}".rstrip()
-        )
+        full_name = f"{user.first_name} {user.last_name}".strip()
+        print(f"create {users.kind_of(user)} {user.username} <{user.email}> {full_name}".rstrip())
     terminal.print_outcome(len(created), arguments.dry_run)

@@ -20,7 +20,8 @@ class Row(Struct, kw_only=True):
 
 class Tenant(Row, kw_only=True):
     code: str
-    name: str = ""
+    slug: str | None = ""
+    name: str | None = ""
 
 
 class User(Row, kw_only=True):
@@ -32,6 +33,7 @@ class User(Row, kw_only=True):
     first_name: str | None = ""
     last_name: str | None = ""
     is_superuser: bool = False
+    is_staff: bool = False
     is_tenant_admin: bool = False
     tenant: Key | None = None
     groups: list[Key] = []
@@ -44,7 +46,7 @@ class Group(Row, kw_only=True):
 
 class Service(Row, kw_only=True):
     service_code: str
-    service_name: str = ""
+    service_name: str | None = ""
 
 
 class Permission(Row, kw_only=True):
@@ -172,28 +174,37 @@ def seconds(moment: datetime | None) -> float:
 
 
 def read(data: bytes, name: str) -> Dump:
-    content = text.decode(data, name).strip()
-    decoder = msgspec.json.Decoder(_Object)
-    try:
-        # dumpdata writes an array or, with --format jsonl, one object a line.
-        objects = (
-            decoder.decode_lines(content) if content[:1] == "{" else msgspec.json.decode(content, type=list[_Object])
-        )
-    except (ValueError, RecursionError) as error:
-        hint = "" if content[:1] in "[{" else " Remove the text before the first '[', or dump with --output FILE."
-        raise Invalid(f"{name} is not the JSON that 'manage.py dumpdata' writes: {error}.{hint}") from None
     dump = Dump()
-    for item in objects:
+    for item in _objects(text.decode(data, name).strip(), name):
         model = item.model.lower()
         if model not in _MODELS:
             dump.other_models[model] = dump.other_models.get(model, 0) + 1
             continue
         table, row_type = _MODELS[model]
         try:
-            getattr(dump, table)[msgspec.convert(item.pk, Key)] = msgspec.json.decode(item.fields, type=row_type)
+            key = msgspec.convert(item.pk, Key)
+            getattr(dump, table)[key] = msgspec.json.decode(item.fields, type=row_type, strict=False)
         except (ValueError, RecursionError) as error:
-            hint = "Dump without --natural-foreign and --natural-primary."
-            raise Invalid(f"{name}: {model} {item.pk} cannot be read: {error}. {hint}") from None
+            natural = item.pk is None or "got `array`" in str(error)
+            hint = " Dump without --natural-foreign and --natural-primary." if natural else ""
+            raise Invalid(f"{name}: {model} {item.pk!r} cannot be read: {error}.{hint}") from None
     if not dump.users:
         raise Invalid(f"{name} holds no users of the Django GateKeeper. Dump 'aegis auth.group token_blacklist'.")
     return dump
+
+
+def _objects(content: str, name: str) -> list[_Object]:
+    if not content:
+        raise Invalid(f"{name} is empty. See whether 'manage.py dumpdata' printed an error.")
+    try:
+        if content.startswith("{"):  # from --format jsonl
+            return msgspec.json.Decoder(_Object).decode_lines(content)
+        return msgspec.json.decode(content, type=list[_Object])
+    except (ValueError, RecursionError) as error:
+        if not content.startswith(("[", "{")):
+            hint = " Remove the text before the first '[', or dump with --output FILE."
+        elif not content.endswith(("]", "}")):
+            hint = " It is cut short, or has other text at its end."
+        else:
+            hint = ""
+        raise Invalid(f"{name} is not the JSON that 'manage.py dumpdata' writes: {error}.{hint}") from None

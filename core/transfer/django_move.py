@@ -33,10 +33,21 @@ class Move:
         try:
             yield
         except Refusal as refusal:
-            self.report.left_out.append(f"{what}: {refusal.message}")
+            self.leave_out(what, refusal.message)
+
+    def leave_out(self, what: str, why: str) -> None:
+        self.report.left_out.append(_printable(f"{what}: {why}"))
+
+    def note(self, what: str, difference: str) -> None:
+        self.report.notes.append(_printable(f"{what}: {difference}"))
 
     def is_new(self, record: Record) -> bool:
         return self.draft.base.tables[record.kind].get(record.id) is None
+
+
+def _printable(line: str) -> str:
+    """Names in a dump are users' text, which must not add lines to the report or steer a terminal."""
+    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in line)
 
 
 def require_present(row: Row) -> None:

@@ -1,11 +1,13 @@
 """The Django GateKeeper's groups, roles and grants. In doubt, a right is left out and reported."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
 from msgspec.structs import replace
 
 from gatekeeper.core.directory import grants, groups, roles
+from gatekeeper.core.directory.fields import as_uuid
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.transfer import django_dump
 from gatekeeper.core.transfer.django_dump import ACTIVE, Key
@@ -22,9 +24,8 @@ def bring_over(move: Move) -> None:
         with move.trying(f"role {role.role_name}"):
             rights.listed_role(role)
     for grant in dump.grants.values():
-        with move.trying(
-            f"grant for {rights.holder_name(grant.user, grant.group)} on {grant.scope_type} {grant.scope_id}"
-        ):
+        holder = rights.holder_name(grant.user, grant.group)
+        with move.trying(f"grant for {holder} on {grant.scope_type} {grant.scope_id}"):
             rights.grant(grant)
     for row in dump.user_permissions.values():
         rights.unscoped(row, row.user, None, [row.permission_name])
@@ -43,7 +44,15 @@ class _Rights:
         self._draft = move.draft
         self._dump = move.dump
         self._groups: dict[Key | None, list[Group]] = {}  # one for each tenant that a Django group reached into
-        self._settled: set[str] = set()  # roles that stand for one of the dump's
+        self._settled: set[str] = set()  # groups and roles that stand for one of the dump's
+        self._members: dict[Key | None, list[User]] = defaultdict(list)
+        self._granted_in: dict[Key | None, list[str | None]] = defaultdict(list)  # the tenants of a group's grants
+        for key, user in self._dump.users.items():
+            for group_key in user.groups if key in move.users else ():
+                self._members[group_key].append(self._draft.users[move.users[key]])
+        for grant in self._dump.grants.values():
+            if grant.status == ACTIVE:
+                self._granted_in[grant.group].append(move.tenants.get(grant.tenant))
 
     def holder_name(self, user: Key | None, group: Key | None) -> str:
         if user is not None:
@@ -51,30 +60,34 @@ class _Rights:
         return f"group {self._dump.groups[group].name if group in self._dump.groups else group}"
 
     def group(self, key: Key, row: django_dump.Group) -> None:
-        move, draft = self._move, self._draft
-        members = [
-            draft.users[move.users[k]] for k, u in self._dump.users.items() if key in u.groups and k in move.users
-        ]
-        granting = [move.tenants.get(grant.tenant) for grant in self._dump.grants.values() if grant.group == key]
-        tenant_ids = [t for t in dict.fromkeys([*(member.tenant_id for member in members), *granting]) if t]
+        move, members = self._move, self._members[key]
+        reached = [*(member.tenant_id for member in members), *self._granted_in[key]]
+        tenant_ids = [tenant_id for tenant_id in dict.fromkeys(reached) if tenant_id]
         if not tenant_ids:
             raise Invalid("No member or grant ties it to a tenant.")
         if len(tenant_ids) > 1:
-            move.report.notes.append(f"group {row.name}: spanned tenants, so each of them has its own now.")
+            move.note(f"group {row.name}", "It spanned tenants. Each has its own now, with its own members and grants.")
         for tenant_id in tenant_ids:
-            group = draft.groups.named(tenant_id, row.name) or groups.create(
-                draft, {"tenant_id": tenant_id, "name": row.name}
-            )
+            group = self._group_in(tenant_id, key, row.name.strip())
             self._groups.setdefault(key, []).append(group)
             joining = [member.id for member in members if member.tenant_id == tenant_id and move.is_new(member)]
             if move.is_new(group):
-                groups.set_membership(draft, group.id, joining, True)
+                groups.set_membership(self._draft, group.id, joining, True)
             elif joining:
                 why = "A group of that name was here already, and may hold other grants."
-                move.report.left_out.append(f"members of group {row.name} ({len(joining)}): {why}")
+                move.leave_out(f"members of group {row.name} ({len(joining)})", why)
         for member in members:
             if member.tenant_id is None:
-                move.report.left_out.append(f"user {member.username} in group {row.name}: The user has no tenant.")
+                move.leave_out(f"user {member.username} in group {row.name}", "The user has no tenant.")
+
+    def _group_in(self, tenant_id: str, key: Key, name: str) -> Group:
+        """Django tells Crew from crew. Made one, each group's members would gain the other's grants."""
+        while (known := self._draft.groups.named(tenant_id, name)) and known.id in self._settled:
+            self._move.note(f"group {name}", f"Another has that name in another case, so it is '{name} ({key})' here.")
+            name = f"{name} ({key})"
+        group = known or groups.create(self._draft, {"tenant_id": tenant_id, "name": name})
+        self._settled.add(group.id)
+        return group
 
     def _actions_of(self, row: django_dump.Role) -> tuple[Action, ...]:
         permissions = filter(None, map(self._dump.permissions.get, row.permissions))
@@ -87,13 +100,14 @@ class _Rights:
             raise Invalid("It has no tenant or service here. Its grants get a role of their own.")
         if not (actions := self._actions_of(row)):
             raise Invalid("It has no actions.")
-        known = self._draft.roles.named(tenant_id, service_id, row.role_name)
+        known = self._draft.roles.named(tenant_id, service_id, row.role_name.strip())
         if known and known.id not in self._settled and not self._draft.grants.where(role_id=known.id):
             roles.update(self._draft, known.id, {"name": row.role_name, "actions": actions})  # held by nobody
         self._settled.add(self._role(tenant_id, service_id, row.role_name, actions).id)
 
     def _role(self, tenant_id: str, service_id: str, name: str, actions: tuple[Action, ...]) -> Role:
         """A role with exactly these actions: of this name, unless that name means something else."""
+        name = name.strip()
         for candidate in (name, f"{name} ({', '.join(actions)})"):
             known = self._draft.roles.named(tenant_id, service_id, candidate)
             if known is None:
@@ -123,25 +137,26 @@ class _Rights:
         service_id = self._move.services.get(row.service)
         if service_id is None or row.scope_type not in ("farm", "parcel"):
             raise Invalid("Its service was left out, or its scope is neither a farm nor a parcel.")
-        role = self._dump.roles.get(row.role_ref) if row.role_ref is not None else None
-        if role is not None and role.status != ACTIVE:
+        role = None if row.role_ref is None else self._dump.roles.get(row.role_ref)
+        if row.role_ref is not None and (role is None or role.status != ACTIVE):
             raise Invalid("Its role was inactive or deleted.")
         actions = self._actions_of(role) if role and role.permissions else _known(row.actions or ())
         if not actions:
             raise Invalid("It has no actions.")
         scope_type: Any = row.scope_type
-        farm = self._draft.farm_of(scope_type, (row.scope_id or "").lower())
-        tenant_id = self._move.tenants.get(row.tenant) if row.tenant is not None else farm and farm.tenant_id
-        holder = next((h for h in self._holders(row.user, row.group) if h.tenant_id == tenant_id), None)
+        scope_id = as_uuid(row.scope_id or "", "scope_id")
+        farm = self._draft.farm_of(scope_type, scope_id)
+        owner = farm.tenant_id if farm else None
+        tenant_id = owner if row.tenant is None else self._move.tenants.get(row.tenant)
+        holder = next((one for one in self._holders(row.user, row.group) if one.tenant_id == tenant_id), None)
         if holder is None:
             raise Invalid("Its holder is not in its tenant.")
-        if farm is not None and farm.tenant_id not in (None, tenant_id):
+        if owner not in (None, tenant_id):
             raise Invalid(f"That {scope_type} belongs to another tenant.")
         name = role.role_name if role else row.role or "Imported"
-        if self._give(holder, service_id, name, actions, scope_type, row.scope_id or "") and not (
-            farm and farm.tenant_id
-        ):
-            self._move.report.notes.append(f"{scope_type} {row.scope_id}: its grants count once a tenant has its farm.")
+        self._give(holder, service_id, name, actions, scope_type, scope_id)
+        if owner is None and self._move.is_new(holder):
+            self._move.note(f"{scope_type} {scope_id}", "Its grants count once their tenant is given its farm.")
 
     def unscoped(self, row: django_dump.Row, user: Key | None, group: Key | None, keys: list[Key]) -> None:
         """Actions with no scope. Where records are not filtered, they mean the whole service."""
@@ -168,12 +183,12 @@ class _Rights:
         actions: tuple[Action, ...],
         scope_type: str,
         scope_id: str,
-    ) -> bool:
+    ) -> None:
         """Only to a holder who arrives in this run, or a second run would undo what was revoked since."""
         if not self._move.is_new(holder):
             if not any(g.scope_id == scope_id for g in self._draft.grants.where(**{f"{holder.kind}_id": holder.id})):
                 raise Invalid(f"The {holder.kind} was here already, and keeps the grants that it has.")
-            return False
+            return
         role = self._role(holder.tenant_id or "", service_id, name, actions)
         fields: Any = {
             "role_id": role.id,
@@ -183,4 +198,3 @@ class _Rights:
         }
         grant = grants.create(self._draft, fields)
         self._draft.put(replace(grant, label=name if name != role.name else ""))
-        return True

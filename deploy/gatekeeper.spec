@@ -1,0 +1,12 @@
+# How PyInstaller builds dist/gatekeeper from the installed package. `make binary` runs it.
+from PyInstaller.utils.hooks import collect_data_files, collect_submodules
+
+analysis = Analysis(
+    ["launch.py"],
+    datas=collect_data_files("gatekeeper"),
+    # Commands and password schemes are imported by name, where PyInstaller cannot see it.
+    hiddenimports=collect_submodules("gatekeeper") + collect_submodules("passlib.handlers"),
+    excludes=["pkg_resources", "readline", "setuptools", "tkinter"],
+)
+# The binary unpacks itself at each start, so debugging symbols would cost time as well as space.
+EXE(PYZ(analysis.pure), analysis.scripts, analysis.binaries, analysis.datas, name="gatekeeper", strip=True, upx=False)

@@ -1,0 +1,7 @@
+"""What the binary runs."""
+
+import sys
+
+from gatekeeper import main
+
+sys.exit(main())

@@ -1,0 +1,91 @@
+"""Tries an installed `gatekeeper` as a user would: from an empty folder, with an empty environment.
+
+`python -m tests.deploy.smoke dist/gatekeeper` tries the binary, on both stores, and checks its size.
+"""
+
+import json
+import os
+import re
+import shutil
+import sys
+import tempfile
+import time
+import uuid
+from contextlib import ExitStack
+from pathlib import Path
+from urllib.parse import urlencode
+from urllib.request import ProxyHandler, Request, build_opener
+
+from passlib.hash import django_pbkdf2_sha256
+
+from tests.support import mongod
+from tests.support.processes import Served, run
+
+PASSWORD = "a password for the smoke test"
+LARGEST_BINARY = 50_000_000
+
+
+def fetch(url, token=None, **form):
+    """The body of a success. Any other status raises."""
+    headers = {"Authorization": f"Bearer {token}"} if token else {}
+    request = Request(url, urlencode(form).encode() or None, headers)
+    with build_opener(ProxyHandler({})).open(request, timeout=30) as answer:
+        return answer.read().decode()
+
+
+def sign_in(served, username, password):
+    return json.loads(fetch(f"{served.url}/api/login/", username=username, password=password))["access"]
+
+
+def bare(program):
+    return (shutil.which("env"), "-i", str(program))
+
+
+def try_demo(program, folder):
+    """Signs in, opens a page with its stylesheet, and reads through the proxy."""
+    with Served(folder, "demo", "--port", "0", command=bare(program)) as served:
+        page = fetch(f"{served.url}/login/")
+        assert 'name="password"' in page
+        assert "{" in fetch(served.url + re.search(r'href="(/static/[^"]*\.css[^"]*)"', page)[1])
+        token = sign_in(served, "viewer", re.search(r"password (demo-\w+)", served.output())[1])
+        parcels = json.loads(fetch(f"{served.url}/api/proxy/farmcalendar/api/v1/FarmParcels/?format=json", token))
+        assert sorted(parcel["identifier"] for parcel in parcels) == ["north-1", "north-2"]
+    assert "Traceback" not in served.output(), served.output()
+
+
+def try_store(program, folder, store_url):
+    """A key pair, a Django password and each kind of answer that needs a library. Returns the seconds to start."""
+    password_hash = django_pbkdf2_sha256.using(rounds=1000).hash(PASSWORD)
+    admin = f"[[users]]\nusername = 'root'\nplatform_admin = true\npassword_hash = '{password_hash}'"
+    Path(folder, "admin.toml").write_text(admin)
+    Path(folder, "own.toml").write_text(f"store.url = '{store_url}'\ntokens.algorithm = 'EdDSA'")
+    applied = run(folder, "apply", "admin.toml", "--config", "own.toml", command=bare(program))
+    assert applied.returncode == 0, applied.stderr
+    began = time.monotonic()
+    with Served(folder, "serve", "--config", "own.toml", "--port", "0", command=bare(program)) as served:
+        assert json.loads(fetch(f"{served.url}/healthz"))["status"] == "ready"
+        seconds = time.monotonic() - began
+        sign_in(served, "root", PASSWORD)
+        token = sign_in(served, "root", PASSWORD)  # by now against an argon2 hash
+        assert json.loads(fetch(f"{served.url}/api/me/", token))["user"]["is_platform_admin"]
+        assert "# TYPE" in fetch(f"{served.url}/metrics", token)
+        assert "/api/login/" in json.loads(fetch(f"{served.url}/api/openapi.json"))["paths"]
+    assert served.process.returncode == 0, served.output()
+    return seconds
+
+
+def main(binary):
+    size = binary.stat().st_size
+    assert size < LARGEST_BINARY, f"{binary} has {size:,} bytes"
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        try_demo(binary, folder)
+        seconds = try_store(binary, folder, "sqlite:///store.db")
+        print(f"{binary.name}: {size / 1e6:.1f} MB. The demo and SQLite work, and it was ready in {seconds:.2f} s.")
+        server = os.environ.get("MONGODB_URL") or stack.enter_context(mongod.Mongod(Path(folder, "mongod"))).url
+        url = mongod.with_database(server, f"smoke_{uuid.uuid4().hex}")
+        stack.callback(mongod.drop, url)
+        print(f"MongoDB works, and it was ready in {try_store(binary, folder, url):.2f} s.")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]).resolve())
