@@ -75,6 +75,11 @@ class BearerHandler(Handler):
 
 
 class ApiHandler(BearerHandler):
+    def initialize(self) -> None:
+        # Hidden from Tornado, which would read a form before we have authenticated, and refuse a forward-auth
+        # request that has an upload's Content-Type but not its body.
+        self._content_type = self.request.headers.pop("Content-Type", "")
+
     async def prepare(self) -> None:
         if self.is_preflight:
             self.answer_preflight()
@@ -88,10 +93,10 @@ class ApiHandler(BearerHandler):
 
     def parse(self, shape: type[T]) -> T:
         """The body, whether JSON, form or multipart."""
-        return parsing.from_body(self.request, shape, self.gateway.settings.limits.json_depth)
+        return parsing.from_body(self.request.body, self._content_type, shape, self.gateway.settings.limits.json_depth)
 
     def parse_query(self, shape: type[T]) -> T:
-        return parsing.from_query(self.request, shape)
+        return parsing.from_query(self.request.query, shape)
 
     def reply(self, answer: object, status: int = 200) -> None:
         if status != 200:

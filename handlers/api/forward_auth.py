@@ -31,7 +31,8 @@ class ForwardAuthHandler(ApiHandler):
         caller, service = self.caller(), self._service()
         self.service_code = service.code
         method = self._original("X-Original-Method", "X-Forwarded-Method") or "GET"
-        if method not in METHODS or any(name in self.request.headers for name in METHOD_OVERRIDES):
+        overridden = any(name.lower().replace("_", "-") in METHOD_OVERRIDES for name in self.request.headers)
+        if method not in METHODS or overridden:
             raise Forbidden("The gateway cannot tell this request's action.", code="unjudgeable")
         path = self._original("X-Original-URI", "X-Forwarded-Uri").partition("?")[0]
         try:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import msgspec
 from msgspec import inspect
-from tornado.httputil import HTTPServerRequest
 
 from gatekeeper.core import bodies
 from gatekeeper.core.errors import Invalid
@@ -37,11 +36,10 @@ def _fields(shape: Any) -> dict[str, _Field]:
     return fields
 
 
-def from_body(request: HTTPServerRequest, shape: type[T], depth: int) -> T:
-    body = request.body
+def from_body(body: bytes, content_type: str, shape: type[T], depth: int) -> T:
     if not body:
         return _convert({}, shape, strict=True)
-    media, parameters = bodies.media_type(request.headers.get("Content-Type", ""))
+    media, parameters = bodies.media_type(content_type)
     if media != bodies.JSON:
         return _from_form(bodies.form(media, parameters, body), shape)
     bodies.require_depth(body, depth)
@@ -51,8 +49,8 @@ def from_body(request: HTTPServerRequest, shape: type[T], depth: int) -> T:
         raise Invalid("The body is not a valid JSON object.", code="parse_error") from None
 
 
-def from_query(request: HTTPServerRequest, shape: type[T]) -> T:
-    form = bodies.form(bodies.FORM, {}, request.query.encode("latin-1"))
+def from_query(query: str, shape: type[T]) -> T:
+    form = bodies.form(bodies.FORM, {}, query.encode("latin-1"))
     return _from_form({name: values for name, values in form.items() if values != [""]}, shape)
 
 

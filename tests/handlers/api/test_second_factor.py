@@ -1,0 +1,69 @@
+"""Signing in with TOTP."""
+
+import asyncio
+import time
+
+import pyotp
+
+from gatekeeper.core.auth import second_factor
+from gatekeeper.core.memory.draft import Actor
+from tests.support import processes
+from tests.support.gateways import PASSWORD
+from tests.support.mongod import on_both_stores
+
+pytestmark = on_both_stores
+
+
+async def enrol(world, name):
+    """Returns a code that is good for the next half minute at least, and the recovery codes."""
+    actor, change = Actor(name, world.user(name).id), world.gateway.state.change
+    app = pyotp.TOTP((await change(actor, second_factor.begin)).secret)
+    now = time.time()
+    return app.at(now + 30), await change(actor, second_factor.confirm, app.at(now))
+
+
+async def outcome(world, name="viewer", password=PASSWORD, address="192.0.2.1", **fields):
+    body = {"username": name, "password": password, **fields}
+    answer = await world.anonymous.post("/api/login/", body, headers={"X-Forwarded-For": address})
+    return answer.status, answer.json.get("code")
+
+
+async def test_a_code_is_needed_and_works_once(world):
+    code, recovery = await enrol(world, "viewer")
+    assert await outcome(world) == (401, "otp_required")
+    assert await outcome(world, password="wrong", otp=code) == (401, "no_active_account")
+    for one in (code, recovery[0].upper()):
+        assert sorted(await asyncio.gather(*(outcome(world, otp=one) for _ in range(2))), key=str) == [
+            (200, None),
+            (401, "otp_invalid"),
+        ]
+    assert len(world.view.sessions) == 2
+    assert recovery[1] not in repr(list(world.view.second_factors))
+
+
+async def test_an_unfinished_enrolment_changes_nothing(world):
+    await world.gateway.state.change(Actor("viewer", world.user("viewer").id), second_factor.begin)
+    assert await outcome(world) == (200, None)
+
+
+async def test_wrong_codes_are_throttled_even_from_many_addresses(make_world):
+    world = await make_world(server={"trusted_proxies": ["127.0.0.1"]}, login={"throttle_attempts": 2})
+    code, _ = await enrol(world, "viewer")
+    # The right password with no code, in between, must not wipe the count.
+    assert [(await outcome(world, otp=otp))[0] for otp in ("x", "", "x", code)] == [401, 401, 401, 429]
+    assert [(await outcome(world, otp="x", address=f"192.0.2.{n}"))[0] for n in range(2, 9)] == [401] * 6 + [429]
+
+
+async def test_it_can_be_required_of_admins(make_world):
+    world = await make_world(login={"require_otp_for_admins": True})
+    assert [await outcome(world, name) for name in ("admin", "olives_admin", "viewer")] == [
+        (401, "otp_enrolment_required")
+    ] * 2 + [(200, None)]
+    code, _ = await enrol(world, "admin")
+    assert await outcome(world, "admin", otp=code) == (200, None)
+
+
+async def test_the_command_line_resets_it(world, store_url, tmp_path):
+    await enrol(world, "viewer")
+    await asyncio.to_thread(processes.run, tmp_path, "user", "reset-otp", "viewer", GATEKEEPER_STORE=store_url)
+    assert await outcome(world) == (200, None)

@@ -1,0 +1,79 @@
+"""Asymmetric signing, the published keys, and rotation."""
+
+import asyncio
+
+import jwt
+import pytest
+
+from gatekeeper.core.auth import keys
+from gatekeeper.core.errors import Invalid
+from tests.support import processes
+from tests.support.gateways import SIGNING_KEY
+from tests.support.http import Client
+from tests.support.mongod import on_both_stores
+
+JWKS = "/.well-known/jwks.json"
+
+
+async def verified_by_a_service(running, token):
+    published = jwt.PyJWKSet.from_dict((await running.anonymous.get(JWKS)).json)
+    return jwt.decode(token, published[jwt.get_unverified_header(token)["kid"]])
+
+
+def command(tmp_path, store_url, *arguments, **variables):
+    return asyncio.to_thread(processes.run, tmp_path, "keys", *arguments, GATEKEEPER_STORE=store_url, **variables)
+
+
+@pytest.mark.parametrize("algorithm", ["RS256", "ES256", "EdDSA"])
+async def test_services_verify_with_the_public_key_and_cannot_forge(make_world, algorithm):
+    world = await make_world(tokens={"algorithm": algorithm})
+    viewer = await world.as_("viewer")
+    claims = await verified_by_a_service(world, viewer.token)
+    assert claims["username"] == "viewer" and len(viewer.token) < 1024
+    assert (await viewer.get("Farm/")).status == 200
+    [published] = (await world.anonymous.get(JWKS)).json["keys"]
+    assert set(published) <= {"kty", "kid", "alg", "use", "n", "e", "crv", "x", "y"}
+    assert (await Client(world.url, jwt.encode(claims, SIGNING_KEY)).get("/api/me/")).status == 401
+
+
+async def test_a_shared_key_is_never_published(world):
+    assert (await world.anonymous.get(JWKS)).json == {"keys": []}
+
+
+@on_both_stores
+@pytest.mark.parametrize("algorithm", ["HS256", "ES256"])
+async def test_rotation_signs_nobody_out(start, store_url, tmp_path, algorithm):
+    running = await start(tokens={"algorithm": algorithm, "signing_key": ""})
+    await running.apply(users=[{"username": "someone"}])
+    old, old_key = await running.tokens("someone"), running.gateway.keys.for_services()
+    assert (await command(tmp_path, store_url, "rotate", JWT_ALG=algorithm)).returncode == 0
+
+    new, new_key = await running.tokens("someone"), running.gateway.keys.for_services()
+    assert new_key != old_key and new_key in (await command(tmp_path, store_url, "show", JWT_ALG=algorithm)).stdout
+    refreshed = (await running.anonymous.post("/api/token/refresh/", {"refresh": old.refresh})).json["access"]
+    for token, key in ((old.access, old_key), (new.access, new_key), (refreshed, new_key)):
+        assert (await Client(running.url, token).get("/api/me/")).status == 200
+        assert jwt.decode(token, key, [algorithm])["username"] == "someone"
+        assert algorithm == "HS256" or await verified_by_a_service(running, token)
+
+
+async def test_a_configured_key_is_not_rotated(store_url, tmp_path):
+    refused = await command(tmp_path, store_url, "rotate", JWT_SIGNING_KEY=SIGNING_KEY)
+    assert (refused.returncode, "JWT_SIGNING_KEY" in refused.stderr) == (1, True)
+
+
+async def test_a_configured_private_key_must_fit_the_algorithm(start):
+    pem = keys.generate("EdDSA").secret
+    assert (await start(tokens={"algorithm": "EdDSA", "signing_key": pem})).gateway.keys.public_jwks()[0][
+        "crv"
+    ] == "Ed25519"
+    for algorithm in ("RS256", "ES256"):
+        with pytest.raises(Invalid, match=algorithm):
+            await start(tokens={"algorithm": algorithm, "signing_key": pem})
+
+
+async def test_a_generated_key_is_kept_and_a_short_one_gets_a_warning(start):
+    first, second = [(await start(tokens={"signing_key": ""})).gateway.keys.for_services() for _ in range(2)]
+    assert first == second and len(first) >= 64
+    log = (await start(tokens={"signing_key": "tiny-key"})).log()
+    assert "JWT_SIGNING_KEY is short" in log and "tiny-key" not in log
