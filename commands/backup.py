@@ -1,11 +1,12 @@
 """gatekeeper backup FILE"""
 
 import argparse
+import sys
 from pathlib import Path
 
-from gatekeeper.core.gateway import open_store
 from gatekeeper.core.settings.schema import Settings
 from gatekeeper.core.transfer import backup
+from gatekeeper.stores.backends import store_for
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -13,7 +14,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 async def run(arguments: argparse.Namespace, settings: Settings) -> None:
-    async with open_store(settings) as store:
+    store = store_for(settings.store.location)
+    try:
+        await store.open(create=False)
         contents = await backup.write(store, arguments.file)
+    finally:
+        await store.close()
     print(f"Wrote {contents} to {arguments.file}.")
     print("It holds password hashes and the generated signing key: keep it private.")
+    if not contents.users:
+        print("The store has no users. Check that it is the one that you meant.", file=sys.stderr)

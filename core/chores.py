@@ -6,14 +6,16 @@ import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 
-from gatekeeper.core.errors import Refusal, Unavailable
+from gatekeeper.core.errors import Unavailable
 from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.memory.draft import SYSTEM, Draft
-from gatekeeper.core.memory.state import POLL_SECONDS
+from gatekeeper.core.memory.state import POLL_SECONDS, State
 from gatekeeper.core.pacing import in_slices
 from gatekeeper.stores.interface import UnavailableError
 from gatekeeper.stores.records import Expiring, Record, SigningKey
 
+PURGE_SECONDS = 60
+LAST_WRITES_SECONDS = 2  # how long a gateway that is stopping waits for its store
 DELETIONS_KEPT_SECONDS = 3600  # a process that has been out of touch for longer reloads everything
 
 log = logging.getLogger("gatekeeper")
@@ -27,10 +29,12 @@ async def running(gateway: Gateway) -> AsyncIterator[None]:
 
     schedule: list[tuple[float, Callable[[], Awaitable[None]]]] = [
         (POLL_SECONDS, gateway.state.catch_up),
+        (1, gateway.state.probe_writes),
+        (POLL_SECONDS, _FaultLog(gateway.state).update),
         (0.25, gateway.catalog.sync.run_if_due),
         (0.5, gateway.trail.flush),
         (30, settle_counts),
-        (60, lambda: purge(gateway)),
+        (PURGE_SECONDS, lambda: purge(gateway)),
     ]
     tasks = [asyncio.create_task(_every(seconds, chore)) for seconds, chore in schedule]
     try:
@@ -38,9 +42,10 @@ async def running(gateway: Gateway) -> AsyncIterator[None]:
     finally:
         for task in tasks:
             task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
         with suppress(Unavailable, TimeoutError):
-            async with asyncio.timeout(2):
+            async with asyncio.timeout(LAST_WRITES_SECONDS):
+                await asyncio.gather(*tasks, return_exceptions=True)
+                await gateway.state.finish_changes()
                 await settle_counts()
                 await gateway.trail.flush()
 
@@ -50,10 +55,26 @@ async def _every(seconds: float, chore: Callable[[], Awaitable[None]]) -> None:
         await asyncio.sleep(seconds)
         try:
             await chore()
-        except (Refusal, UnavailableError):
-            pass  # logged where it arose, and tried again next time
+        except (Unavailable, UnavailableError):
+            pass  # tried again next time; _FaultLog tells of it once
         except Exception:
             log.exception("A background task failed.")
+
+
+class _FaultLog:
+    """One line when the store fails, and one when it is back."""
+
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._failing = False
+
+    async def update(self) -> None:
+        fault = self._state.fault or self._state.write_fault
+        if fault and not self._failing:
+            log.error("%s", fault)
+        elif self._failing and not fault:
+            log.info("The store is back.")
+        self._failing = bool(fault)
 
 
 async def purge(gateway: Gateway) -> None:
@@ -61,7 +82,7 @@ async def purge(gateway: Gateway) -> None:
     state, now = gateway.state, time.time()
 
     def has_expired(record: Record | None) -> bool:
-        return isinstance(record, Expiring | SigningKey) and (record.expires_at or now) < now
+        return isinstance(record, Expiring | SigningKey) and record.expires_at is not None and record.expires_at < now
 
     def delete(draft: Draft, expired: list[Record]) -> None:
         draft.delete(*filter(has_expired, (draft.tables[record.kind].get(record.id) for record in expired)))

@@ -21,6 +21,9 @@ class StoreError(Exception):
 class ConflictError(StoreError):
     """The commit would give one unique name to two records."""
 
+    def __init__(self) -> None:
+        super().__init__("That name is already taken.")
+
 
 class OutdatedError(StoreError):
     """Something that the commit depends on has changed. Catch up, decide again, and retry."""
@@ -30,8 +33,24 @@ class UnavailableError(StoreError):
     """The store is unreachable, locked, read-only, full or damaged."""
 
 
-class NewerFormatError(StoreError):
+class NewerFormatError(UnavailableError):
     """A later release wrote this store. It has not been touched."""
+
+    def __init__(self, store: object, found: int, known: int) -> None:
+        super().__init__(
+            f"{store} has format {found}, from a newer release; this one reads up to {known}. Upgrade GateKeeper."
+        )
+
+
+class MissingError(UnavailableError):
+    """There is no store in that place, and none was made."""
+
+    def __init__(self, place: object) -> None:
+        super().__init__(f"There is no GateKeeper store in {place}. Check GATEKEEPER_STORE and GATEKEEPER_DATA_DIR.")
+
+
+class UnstorableError(StoreError):
+    """A value could not be stored and read back, so nothing was stored."""
 
 
 class Batch(msgspec.Struct, frozen=True):
@@ -39,7 +58,7 @@ class Batch(msgspec.Struct, frozen=True):
 
     puts: Sequence[Record] = ()
     deletes: Sequence[Key] = ()
-    audit: Sequence[AuditEntry] = ()
+    audit: Sequence[AuditEntry] = ()  # an entry whose id the store has already is left as it is
 
 
 class Changes(msgspec.Struct, frozen=True):
@@ -59,19 +78,22 @@ class AuditQuery(msgspec.Struct, frozen=True, kw_only=True):
     until: float | None = None  # exclusive
     before_id: str | None = None  # the last id of the previous page
     up_to_revision: int | None = None
-    limit: int = 100
+    limit: int = 100  # at least 1
 
 
 class Store(ABC):
     """Any method may raise UnavailableError, and works again, unprompted, once the store is back."""
 
     @abstractmethod
-    async def open(self) -> None:
-        """Connect, and create or migrate the schema. Safe while other processes do the same."""
+    async def open(self, *, create: bool = True) -> None:
+        """Connect, and create or migrate the schema. Safe while other processes do the same.
+
+        Without `create`, raises MissingError where there is no store yet.
+        """
 
     @abstractmethod
     async def close(self) -> None:
-        """Release connections and threads. Safe after a failed `open`."""
+        """Release connections and threads, for good. Safe after a failed `open`."""
 
     @abstractmethod
     async def changes(self, since: int) -> Changes:
@@ -88,8 +110,8 @@ class Store(ABC):
 
         Raises OutdatedError if a record of a kind in `depends_on` was put or deleted after revision
         `after`, or if the store can no longer tell. Raises ConflictError if two records of a kind would
-        share a unique name once the batch is applied. After UnavailableError the batch may or may not
-        have been stored, but never in part.
+        share a unique name once the batch is applied. After UnavailableError or a cancellation the batch
+        may or may not have been stored, but never in part. After any other error, none of it has.
         """
 
     @abstractmethod

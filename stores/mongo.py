@@ -1,306 +1,326 @@
 """The MongoDB store. The only file that imports the driver.
 
-A standalone server has no transactions, so a commit is the insertion of one document into `journal`, with
-its revision as _id: of two racing writers the index lets one win, and the other checks again. The entry is
-then copied into `records` and `audit`. That copying can be repeated, and anyone finishes it for a writer
-that has died. Records are stored as JSON text, so no value is ever read as an operator.
+A standalone server has no transactions, so a commit is the insertion of one document into `journal`, with its
+revision as _id: of two racing writers the index lets one win, and the other checks again. The entry is then
+copied into `records` and `audit`. Copying can be repeated, and the next writer finishes it for one that died.
+
+    journal   the recent commits, and always the last one. Other processes follow it.
+    parts     the rest of a large commit, stored ahead of its entry
+    records   the latest state of each record, with the unique index on names
+    audit     the audit trail
+    meta      `format`; `applied`, the last revision copied whole; `horizon`, the last one purged from the journal
 """
 
 import asyncio
 import re
 import time
-import uuid
-from collections.abc import AsyncIterator, Collection, Iterator, Mapping, Sequence
+import warnings
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, NamedTuple
+from urllib.parse import parse_qs, unquote
 
-import msgspec
+import pymongo
 from bson.errors import BSONError
 from motor.motor_asyncio import AsyncIOMotorClient, AsyncIOMotorDatabase
-from pymongo import ReplaceOne, UpdateOne
-from pymongo.errors import DuplicateKeyError, PyMongoError
+from pymongo import UpdateOne
+from pymongo.errors import DocumentTooLarge, DuplicateKeyError, PyMongoError
 from pymongo.read_concern import ReadConcern
 
-from gatekeeper.stores import records
+from gatekeeper.stores import codec, journal
 from gatekeeper.stores.interface import (
     AuditQuery,
     Batch,
     Changes,
     ConflictError,
+    MissingError,
     NewerFormatError,
     OutdatedError,
     Store,
     UnavailableError,
+    UnstorableError,
 )
-from gatekeeper.stores.records import AuditEntry, Record
+from gatekeeper.stores.journal import Commit, Document
+from gatekeeper.stores.records import AuditEntry
 
-FORMAT = 1
-PART_CHARACTERS = 500_000  # a larger commit is stored in parts, ahead of its journal entry
-PATIENCE_SECONDS = 10
+Database = AsyncIOMotorDatabase[Document]
 
-# The driver would wait 30 s for a server, and for ever on a silent one. The URL may set these otherwise.
-_TIMEOUTS = {"serverSelectionTimeoutMS": 3000, "connectTimeoutMS": 3000, "socketTimeoutMS": 10_000}
+PATIENCE_SECONDS = 10  # how long a commit goes on losing to other writers
+SUSPENDED_SECONDS = 600  # work that began longer ago is given up: what it relies on may have been purged
+
+# The driver would wait 30 s for a server, and for ever on a silent one or for a majority. The URL may differ.
+_TIMEOUTS = {"serverSelectionTimeoutMS": 3000, "connectTimeoutMS": 3000, "socketTimeoutMS": 10_000, "wTimeoutMS": 8000}
+# Whatever the URL says, nothing is acknowledged that a crash or a failover could take back.
+_SAFETY: Document = {"w": "majority", "journal": True, "readPreference": "primary", "readConcernLevel": "local"}
 _META = {"_id": "store"}
+_NAMES_AT_ONCE = 1000
 
-Document = dict[str, Any]
+
+async def _create_indexes(db: Database) -> None:
+    await db.records.create_index("names", unique=True, sparse=True)
+    await db.records.create_index("deleted_at", sparse=True)
+    await db.parts.create_index("commit")
+    await db.audit.create_index([("tenant_id", 1), ("_id", -1)])
+    await db.audit.create_index("at")
+
+
+# MIGRATIONS[n] takes format n to n + 1. A step may be cut short, or run by several processes at once, so it
+# must bear repeating. A released step is never edited: add the next.
+MIGRATIONS: list[Callable[[Database], Awaitable[None]]] = [_create_indexes]
+
+
+class _Position(NamedTuple):
+    head: int
+    applied: int
+    horizon: int
+
+
+class _Gap(Exception):
+    """The journal lacks an entry: it has just been purged, or a new primary does not show it yet."""
 
 
 @contextmanager
 def _translated() -> Iterator[None]:
     try:
         yield
-    except (PyMongoError, BSONError, msgspec.DecodeError) as error:
+    except UnicodeEncodeError:
+        raise codec.not_unicode() from None
+    except DocumentTooLarge:
+        raise UnstorableError("A record is over MongoDB's limit of 16 MB.") from None
+    except _Gap:
+        raise UnavailableError("MongoDB's journal has a gap. If that lasts, the database is damaged.") from None
+    except (PyMongoError, BSONError) as error:
         # What follows these marks is the driver's whole topology, or documents.
-        reason = re.split(r" \(configured timeouts|, Timeout:|, full error:", str(error))[0]
-        raise UnavailableError(f"MongoDB cannot be used: {reason}.") from None
+        reason = re.split(r" \(configured timeouts|, Timeout:|, full error:|: \{", str(error))[0]
+        raise UnavailableError(f"MongoDB cannot be used: {reason.rstrip('.')}.") from None
+
+
+def _database_at(url: str) -> Database:
+    """Connects to nothing yet. The driver's own messages are not passed on, as they may quote the password."""
+    place, _, query = url.partition("?")
+    if "." in unquote(place.rpartition("/")[2]):  # the driver would take "a.b" and "a.c" for one database, "a"
+        raise UnavailableError("The store's MongoDB URL must end in a database's name, which cannot have a dot.")
+    given = parse_qs(query.lower().replace(";", "&"))
+    options: dict[str, Any] = {name: value for name, value in _TIMEOUTS.items() if name.lower() not in given}
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", UserWarning)  # it only warns of a misspelt option, be that `tls`
+            return AsyncIOMotorClient[Document](url, **options | _SAFETY).get_default_database()
+    except UserWarning:
+        raise UnavailableError("The store's MongoDB URL has an unknown option, or a wrong value for one.") from None
+    except OSError:
+        raise UnavailableError("A certificate or key that the store's MongoDB URL names cannot be read.") from None
+    except (PyMongoError, ValueError, TypeError):
+        raise UnavailableError(
+            "The store's MongoDB URL is not valid. Check its hosts, database and options, and percent-encode its "
+            "password."
+        ) from None
+
+
+def _require_awake(began: float) -> None:
+    if time.time() - began > SUSPENDED_SECONDS:
+        raise UnavailableError("A write to MongoDB took too long, and was given up.")
 
 
 class MongoStore(Store):
-    _db: AsyncIOMotorDatabase[Document]
+    _db: Database
 
     def __init__(self, url: str) -> None:
         self._url = url
         self._client: AsyncIOMotorClient[Document] | None = None
 
-    async def open(self) -> None:
-        timeouts: Any = {name: value for name, value in _TIMEOUTS.items() if name.lower() not in self._url.lower()}
-        try:
-            # Majority both ways: nothing is acknowledged, or acted on, that a failover could take back.
-            self._client = AsyncIOMotorClient(
-                self._url, w="majority", journal=True, readConcernLevel="majority", readPreference="primary", **timeouts
-            )
-            self._db = self._client.get_default_database()
-        except (PyMongoError, ValueError):  # whose text may quote the password
-            raise UnavailableError("The store's MongoDB URL is not valid. Percent-encode its password.") from None
+    async def open(self, *, create: bool = True) -> None:
+        self._db = _database_at(self._url)
+        self._client = self._db.client
         with _translated():
             meta = await self._db.meta.find_one(_META)
-            if meta is not None and meta["format"] > FORMAT:
-                raise NewerFormatError(
-                    f"The database has format {meta['format']}, from a newer release; this one reads up to "
-                    f"{FORMAT}. Upgrade GateKeeper."
-                )
-            if meta is None:
-                await self._create()
+            if meta is None and not create:
+                raise MissingError(f"the MongoDB database {self._db.name}")
+            version = self._format(meta) if meta else 0
+            for reached, step in enumerate(MIGRATIONS[version:], version + 1):
+                await step(self._db)
+                marks = {"$max": {"format": reached, "applied": 0, "horizon": 0}}
+                await self._db.meta.update_one(_META, marks, upsert=True)
 
-    async def _create(self) -> None:
-        db = self._db
-        await db.records.create_index("names", unique=True, sparse=True)
-        await db.records.create_index("deleted_at", sparse=True)
-        await db.parts.create_index("batch")
-        await db.audit.create_index([("tenant_id", 1), ("_id", -1)])
-        await db.audit.create_index("at")
-        # Last, so that a start which is cut short is made again. `applied`: the last entry copied whole.
-        # `horizon`: the last entry removed from the journal.
-        await db.meta.update_one(_META, {"$setOnInsert": {"format": FORMAT, "applied": 0, "horizon": 0}}, upsert=True)
+    def _format(self, meta: Document) -> int:
+        if meta["format"] > len(MIGRATIONS):
+            raise NewerFormatError(f"The MongoDB database {self._db.name}", meta["format"], len(MIGRATIONS))
+        return int(meta["format"])
 
     async def close(self) -> None:
         if self._client is not None:
-            await asyncio.to_thread(self._client.close)
+            with pymongo.timeout(1):  # closing says goodbye to the server, which may be away
+                await asyncio.to_thread(self._client.close)
 
     # Reading
+
+    async def changes(self, since: int) -> Changes:
+        with _translated():
+            if since and since == await self._last_revision():
+                return Changes(since)
+            position = await self._position()
+            if since and position.horizon <= since <= position.head:
+                with suppress(_Gap):
+                    return await self._replayed(journal.Replay(), since, position.head, whole=False)
+            with suppress(_Gap):
+                return await self._everything(position.applied)
+            return await self._everything((await self._position()).applied)
+
+    async def _everything(self, applied: int) -> Changes:
+        """The scan may catch commits after `applied` half copied. Replaying the journal makes them whole."""
+        replay = journal.Replay()
+        async for document in self._db.records.find({"body": {"$exists": True}}, {"body": 1}, batch_size=1000):
+            replay.add(document)
+        return await self._replayed(replay, applied, (await self._position()).head, whole=True)
+
+    async def _replayed(self, replay: journal.Replay, after: int, head: int, whole: bool) -> Changes:
+        async for _, parts in self._entries(after, head, without="part.audit"):
+            for part in parts:
+                for document in part["records"]:
+                    replay.add(document)
+                await asyncio.sleep(0)  # a large commit must not hold up the event loop
+        return replay.changes(head, whole)
+
+    async def audit(self, query: AuditQuery) -> list[AuditEntry]:
+        with _translated():
+            await self._roll_forward()
+            found = self._db.audit.find(journal.audit_filter(query), {"body": 1}, sort=[("_id", -1)], limit=query.limit)
+            return [codec.decode_entry(document["body"]) async for document in found]
+
+    # The journal
+
+    async def _last_revision(self) -> int:
+        last = await self._db.journal.find_one({}, {"_id": 1}, sort=[("_id", -1)])
+        return int(last["_id"]) if last else 0
 
     async def _meta(self) -> Document:
         meta = await self._db.meta.find_one(_META)
         if meta is None:
-            raise UnavailableError("The MongoDB database has been dropped. Restore it, or restart the gateway.")
+            raise UnavailableError("The MongoDB database has been dropped. Restore a backup into it.")
+        self._format(meta)  # a newer release may have migrated it since it was opened
         return meta
 
-    async def _head(self, concern: str = "majority") -> int:
-        journal = self._db.get_collection("journal", read_concern=ReadConcern(concern))
-        last = await journal.find_one({}, {"_id": 1}, sort=[("_id", -1)])
-        return int(last["_id"]) if last else 0
+    async def _position(self) -> _Position:
+        """Its head covers every acknowledged commit, and none that a crash or a failover could take back."""
+        last = await self._last_revision()
+        meta = await self._meta()
+        if last > meta["applied"]:
+            # An entry shows before it is durable. A write of our own returns only once all before it are.
+            await self._db.meta.update_one(_META, {"$max": {"seen": last}})
+        return _Position(max(last, meta["applied"]), meta["applied"], meta["horizon"])
 
-    async def _parts(self, after: int, head: int) -> AsyncIterator[tuple[int, Document]]:
-        """The journal's contents from after one revision up to another. OutdatedError if some are purged."""
-        async for entry in self._db.journal.find(
-            {"_id": {"$gt": after, "$lte": head}}, sort=[("_id", 1)], batch_size=50
-        ):
-            after += 1
-            if entry["_id"] != after:
-                raise OutdatedError
-            yield after, entry["part"]
+    async def _entries(self, after: int, head: int, without: str = "") -> AsyncIterator[tuple[int, list[Document]]]:
+        """Each revision after one and up to another, with its parts."""
+        projection = {without: 0} if without else None
+        durable = self._db.get_collection("journal", read_concern=ReadConcern("majority"))
+        revision = after
+        wanted = {"_id": {"$gt": after, "$lte": head}}
+        async for entry in durable.find(wanted, projection, sort=[("_id", 1)], batch_size=50):
+            revision += 1
+            if entry["_id"] != revision:
+                raise _Gap
+            parts = [entry["part"]]
             for number in range(entry["more"]):
-                part = await self._db.parts.find_one({"_id": f"{entry['batch']} {number}"})
-                if part is None:
-                    raise OutdatedError
-                yield after, part
-        if after != head:
-            raise OutdatedError
+                further = await self._db.parts.find_one({"_id": journal.part_id(entry["commit"], number)}, projection)
+                if further is None:
+                    raise _Gap
+                parts.append(further["part"])
+            yield revision, parts
+        if revision != head:
+            raise _Gap
 
-    async def changes(self, since: int) -> Changes:
-        with _translated():
-            head = await self._head()
-            # Just after a failover, a majority read may lag behind what we have seen.
-            if since and (head == since or head < since <= await self._head("local")):
-                return Changes(since)
-            if 0 < since < head:
-                with suppress(OutdatedError):
-                    return await self._replayed({}, since, head, whole=False)
-            for _ in range(3):
-                with suppress(OutdatedError):
-                    return await self._everything()
-            raise UnavailableError("The MongoDB database is damaged: its journal has a gap.")
+    async def _roll_forward(self) -> int:
+        """Copy all that the journal has and the other collections lack. Returns the head."""
+        began = time.time()
+        position = await self._position()
+        if position.applied < position.head:
+            async for revision, parts in self._entries(position.applied, position.head):
+                await self._copy(revision, parts, began)
+        return position.head
 
-    async def _everything(self) -> Changes:
-        """The scan may catch a commit half copied. Replaying the journal over it makes that whole."""
-        applied = (await self._meta())["applied"]
-        latest: dict[str, Record | None] = {}
-        async for stored in self._db.records.find({"body": {"$type": "string"}}, {"body": 1}, batch_size=1000):
-            latest[stored["_id"]] = _decoded(stored)
-        return await self._replayed(latest, applied, await self._head(), whole=True)
-
-    async def _replayed(self, latest: dict[str, Record | None], after: int, head: int, whole: bool) -> Changes:
-        async for _, part in self._parts(after, head):
-            latest.update((stored["_id"], _decoded(stored)) for stored in part["records"])
-        deletes = [] if whole else [key.partition(" ")[::2] for key, record in latest.items() if record is None]
-        return Changes(head, [record for record in latest.values() if record is not None], deletes, whole)
-
-    async def audit(self, query: AuditQuery) -> list[AuditEntry]:
-        conditions = [
-            ("tenant_id", "$eq", query.tenant_id),
-            ("category", "$eq", query.category),
-            ("text", "$regex", re.escape(records.fold(query.text)).replace("\0", r"\x00") if query.text else None),
-            ("at", "$gte", query.since),
-            ("at", "$lt", query.until),
-            ("_id", "$lt", query.before_id),
-            ("revision", "$lte", query.up_to_revision),
-        ]
-        wanted: Document = {}
-        for field, operator, value in conditions:
-            if value is not None:
-                wanted.setdefault(field, {})[operator] = value
-        with _translated():
-            await self._roll_forward()
-            found = self._db.audit.find(wanted, {"body": 1}, sort=[("_id", -1)], limit=query.limit)
-            return [msgspec.json.decode(stored["body"], type=AuditEntry) async for stored in found]
+    async def _copy(self, revision: int, parts: list[Document], began: float) -> None:
+        """Every earlier revision must have been copied."""
+        if any("names" in document for part in parts for document in part["records"]):
+            for part in parts:  # names may change hands within one commit, so all are let go first
+                keys = [document["_id"] for document in part["records"]]
+                older = {"_id": {"$in": keys}, "revision": {"$lt": revision}}
+                await self._db.records.update_many(older, {"$unset": {"names": ""}})
+        for part in parts:
+            _require_awake(began)  # or a record could return whose deletion has been forgotten since
+            if records := [_upsert(one, journal.unless_newer(one, revision)) for one in part["records"]]:
+                await self._db.records.bulk_write(records)
+            if entries := [_upsert(one, {"$setOnInsert": {**one, "revision": revision}}) for one in part["audit"]]:
+                await self._db.audit.bulk_write(entries)
+        await self._db.meta.update_one(_META, {"$max": {"applied": revision}})
 
     # Writing
 
     async def commit(self, batch: Batch, after: int, depends_on: Collection[str]) -> int:
-        large = len(batch.puts) + len(batch.deletes) + len(batch.audit) > 100
-        (first, *more), claims = await asyncio.to_thread(_encoded, batch) if large else _encoded(batch)
-        kinds = list({*(record.kind for record in batch.puts), *(kind for kind, _ in batch.deletes)})
-        entry = {"kinds": kinds, "part": first, "more": len(more), "batch": uuid.uuid4().hex}
-        touched = {stored["_id"] for part in (first, *more) for stored in part["records"]}
+        is_large = len(batch.puts) + len(batch.deletes) + len(batch.audit) > 100
+        commit = await asyncio.to_thread(journal.commit_of, batch) if is_large else journal.commit_of(batch)
         with _translated():
-            for number, part in enumerate(more):
-                await self._db.parts.insert_one(
-                    {"_id": f"{entry['batch']} {number}", "batch": entry["batch"], "at": time.time(), **part}
-                )
-            deadline = time.monotonic() + PATIENCE_SECONDS
-            while time.monotonic() < deadline:
-                head, horizon = await self._roll_forward()
-                if depends_on and after != head:
-                    newer = {"_id": {"$gt": after}, "kinds": {"$in": list(depends_on)}}
-                    if not horizon <= after < head or await self._db.journal.find_one(newer, {"_id": 1}):
-                        raise OutdatedError
-                if not await self._are_free(claims, touched):
-                    if await self._head() == head:
-                        raise ConflictError("That name is already taken.")
-                    continue
+            try:
+                for part in commit.further_parts():
+                    await self._db.parts.insert_one(part)
+                revision = await self._append(commit, after, depends_on)
+            except (OutdatedError, ConflictError):
+                if len(commit.parts) > 1:
+                    await self._db.parts.delete_many({"commit": commit.id})
+                raise
+            if revision <= (await self._meta())["horizon"]:  # the number may have been free through a purge
+                raise UnavailableError("A write to MongoDB took so long that it may not have been stored.")
+        with suppress(PyMongoError, UnavailableError):  # it is stored, and the next writer finishes the copy
+            await self._copy(revision, commit.parts, commit.at)
+        return revision
+
+    async def _append(self, commit: Commit, after: int, depends_on: Collection[str]) -> int:
+        """The checks hold for the head that they saw, and the entry gets in only if that is still the head."""
+        deadline = time.monotonic() + PATIENCE_SECONDS
+        while time.monotonic() < deadline:
+            head = await self._roll_forward()
+            if depends_on and not await self._are_unchanged(depends_on, after, head):
+                raise OutdatedError
+            if await self._names_are_free(commit):
+                _require_awake(commit.at)
                 with suppress(DuplicateKeyError):
-                    await self._db.journal.insert_one({"_id": head + 1, "at": time.time(), **entry})
-                    await self._confirm(head + 1)
+                    await self._db.journal.insert_one(commit.entry(head + 1))
                     return head + 1
+            elif await self._last_revision() == head:
+                raise ConflictError
         raise UnavailableError("MongoDB is too busy with other gateways' writes.")
 
-    async def _are_free(self, names: Sequence[str], touched: set[str]) -> bool:
-        for start in range(0, len(names), 1000):
-            async for holder in self._db.records.find({"names": {"$in": names[start : start + 1000]}}, {"_id": 1}):
-                if holder["_id"] not in touched:
-                    return False
+    async def _are_unchanged(self, kinds: Collection[str], after: int, head: int) -> bool:
+        """Counts the entries that left them alone, so that a purged entry counts against."""
+        if after == head:
+            return True
+        harmless = {"_id": {"$gt": after, "$lte": head}, "kinds": {"$nin": list(kinds)}}
+        return await self._db.journal.count_documents(harmless) == head - after
+
+    async def _names_are_free(self, commit: Commit) -> bool:
+        for start in range(0, len(commit.names), _NAMES_AT_ONCE):
+            names = commit.names[start : start + _NAMES_AT_ONCE]
+            holders = await self._db.records.find({"names": {"$in": names}}, {"_id": 1}).to_list(None)
+            if any(holder["_id"] not in commit.keys for holder in holders):
+                return False
         return True
-
-    async def _confirm(self, revision: int) -> None:
-        """A writer that was suspended for long enough may have taken a number that had been purged."""
-        _, horizon = await self._roll_forward()
-        if revision <= horizon:
-            raise UnavailableError("The commit took so long that it may not have been stored.")
-
-    async def _roll_forward(self) -> tuple[int, int]:
-        """Copy all that the journal has and the other collections lack. Returns the head and the horizon."""
-        meta, head = await self._meta(), await self._head()
-        if meta["applied"] < head:
-            try:
-                pending: dict[int, list[Document]] = {}
-                async for revision, part in self._parts(meta["applied"], head):
-                    pending.setdefault(revision, []).append(part)
-            except OutdatedError:
-                raise UnavailableError("MongoDB's journal was purged while it was being read.") from None
-            for revision, parts in pending.items():
-                await self._copy(revision, parts)
-            await self._db.meta.update_one(_META, {"$max": {"applied": head}})
-        return head, meta["horizon"]
-
-    async def _copy(self, revision: int, parts: list[Document]) -> None:
-        if any("names" in stored for part in parts for stored in part["records"]):
-            for part in parts:  # names may change hands within one commit, so all are let go first
-                older = {"_id": {"$in": [stored["_id"] for stored in part["records"]]}, "revision": {"$lt": revision}}
-                await self._db.records.update_many(older, {"$unset": {"names": ""}})
-        for part in parts:
-            if part["records"]:
-                await self._db.records.bulk_write([_unless_newer(stored, revision) for stored in part["records"]])
-            if part["audit"]:
-                await self._db.audit.bulk_write(
-                    [ReplaceOne({"_id": e["_id"]}, {**e, "revision": revision}, upsert=True) for e in part["audit"]]
-                )
 
     async def purge(self, deleted_before: float, audit_before: float) -> None:
         db = self._db
         with _translated():
-            head, _ = await self._roll_forward()
+            head = await self._roll_forward()
             # The last entry always stays: it holds the revision.
-            old = await db.journal.find_one(
-                {"_id": {"$lt": head}, "at": {"$lt": deleted_before}}, {"_id": 1}, sort=[("_id", -1)]
-            )
-            if old is not None:
-                await db.meta.update_one(_META, {"$max": {"horizon": old["_id"]}})
-                await db.journal.delete_many({"_id": {"$lte": old["_id"]}})
-            needed = await db.journal.distinct("batch", {"more": {"$gt": 0}})
-            await db.parts.delete_many({"at": {"$lt": deleted_before}, "batch": {"$nin": needed}})
-            await db.records.delete_many({"deleted_at": {"$lt": deleted_before}})
+            is_old = {"_id": {"$lt": head}, "at": {"$lt": deleted_before}}
+            if newest_old := await db.journal.find_one(is_old, {"_id": 1}, sort=[("_id", -1)]):
+                horizon = newest_old["_id"]
+                await db.meta.update_one(_META, {"$max": {"horizon": horizon}})
+                await db.journal.delete_many({"_id": {"$lte": horizon}})
+                await db.records.delete_many({"deleted_at": {"$lt": deleted_before}, "revision": {"$lte": horizon}})
+            # Parts with no entry may be those of a commit that is still under way.
+            abandoned_before = min(deleted_before, time.time() - 2 * SUSPENDED_SECONDS)
+            needed = await db.journal.distinct("commit", {"more": {"$gt": 0}})
+            await db.parts.delete_many({"at": {"$lt": abandoned_before}, "commit": {"$nin": needed}})
             await db.audit.delete_many({"at": {"$lt": audit_before}})
 
 
-def _decoded(stored: Mapping[str, Any]) -> Record | None:
-    return records.decode(stored["_id"].partition(" ")[0], stored["body"]) if "body" in stored else None
-
-
-def _unless_newer(stored: Document, revision: int) -> UpdateOne:
-    """A slow copier must not put an old state over a newer one, which is also why deletions leave a mark."""
-    is_older = {"$lt": [{"$ifNull": ["$revision", 0]}, revision]}
-    replacement = {"$cond": [is_older, {"$literal": {**stored, "revision": revision}}, "$$ROOT"]}
-    return UpdateOne({"_id": stored["_id"]}, [{"$replaceWith": replacement}], upsert=True)
-
-
-def _encoded(batch: Batch) -> tuple[list[Document], list[str]]:
-    """The batch in parts that fit a document, and the unique names that it claims."""
-    claims: list[str] = []
-    items: list[tuple[str, Document]] = [
-        ("records", {"_id": f"{kind} {record_id}", "deleted_at": time.time()}) for kind, record_id in batch.deletes
-    ]
-    for record in batch.puts:
-        names = [f"{record.kind} {name}" for name in record.unique_names()]
-        claims += names
-        items.append(
-            (
-                "records",
-                {"_id": f"{record.kind} {record.id}", "body": records.encode(record)}
-                | ({"names": names} if names else {}),
-            )
-        )
-    if len(set(claims)) != len(claims):
-        raise ConflictError("That name is already taken.")
-    for e in batch.audit:
-        indexed = {"at": e.at, "tenant_id": e.tenant_id, "category": e.category, "text": e.search_text()}
-        items.append(("audit", {"_id": e.id, "body": records.encode(e), **indexed}))
-
-    parts: list[Document] = [{"records": [], "audit": []}]
-    size = 0
-    for collection, item in items:
-        if size > PART_CHARACTERS:
-            parts.append({"records": [], "audit": []})
-            size = 0
-        parts[-1][collection].append(item)
-        size += len(item.get("body", "")) + 200
-    return parts, claims
+def _upsert(document: Document, update: Document | list[Document]) -> UpdateOne:
+    return UpdateOne({"_id": document["_id"]}, update, upsert=True)

@@ -1,6 +1,7 @@
 """Everything that GateKeeper stores. Field names are the stored format.
 
-Times are seconds since 1970, UTC. A new field needs a default, so that older data still opens.
+Times are seconds since 1970, UTC. A new field needs a default, so that older data still opens. An older
+release drops the fields that it does not know, so one that limits access also needs a new format.
 """
 
 import unicodedata
@@ -296,14 +297,3 @@ class AuditEntry(msgspec.Struct, frozen=True, kw_only=True):
 
     def search_text(self) -> str:
         return fold(" ".join((self.event, self.actor, self.target, self.detail, self.request_id)))
-
-
-_DECODERS = {kind: msgspec.json.Decoder(record_type) for kind, record_type in KINDS.items()}
-
-
-def encode(record: Record | AuditEntry) -> str:
-    return msgspec.json.encode(record).decode()
-
-
-def decode(kind: str, text: str) -> Record:
-    return _DECODERS[kind].decode(text)

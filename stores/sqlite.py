@@ -4,26 +4,25 @@ import asyncio
 import os
 import sqlite3
 import time
-from collections.abc import AsyncIterator, Collection, Iterable
-from contextlib import asynccontextmanager, suppress
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
 import aiosqlite
-import msgspec
 
-from gatekeeper.stores import records
+from gatekeeper.stores import codec, records, sqlite_file
 from gatekeeper.stores.interface import (
     AuditQuery,
     Batch,
     Changes,
-    ConflictError,
+    MissingError,
     NewerFormatError,
     OutdatedError,
     Store,
     UnavailableError,
 )
 from gatekeeper.stores.records import AuditEntry
+from gatekeeper.stores.sqlite_file import Lane
 
 # MIGRATIONS[n] takes format n to n + 1. A released step is never edited: add the next.
 MIGRATIONS: list[list[str]] = [
@@ -46,56 +45,9 @@ MIGRATIONS: list[list[str]] = [
     ]
 ]
 
+_READ = "BEGIN"
+_WRITE = "BEGIN IMMEDIATE"  # waits for the lock; a transaction that began by reading would fail at once
 _ROWS_AT_ONCE = 1000  # decoded between two turns of the event loop
-
-
-class _Lane:
-    """A connection that runs one transaction at a time, and reconnects after a fault."""
-
-    def __init__(self, path: Path, busy_seconds: float, begin: str) -> None:
-        self._path = path
-        self._busy_seconds = busy_seconds
-        self._begin = begin
-        self._turn = asyncio.Lock()
-        self._connection: aiosqlite.Connection | None = None
-
-    @asynccontextmanager
-    async def connected(self) -> AsyncIterator[aiosqlite.Connection]:
-        async with self._turn:
-            try:
-                if self._connection is None:
-                    # mode=rw: a file that has vanished is a fault, not a reason to start empty.
-                    self._connection = await aiosqlite.connect(
-                        f"{self._path.as_uri()}?mode=rw", uri=True, timeout=self._busy_seconds, isolation_level=None
-                    )
-                    await self._connection.execute("PRAGMA synchronous = FULL")
-                yield self._connection
-            except sqlite3.IntegrityError as error:
-                raise ConflictError("That name is already taken.") from error
-            except (sqlite3.Error, msgspec.DecodeError) as error:
-                await self._disconnect()
-                raise UnavailableError(f"The SQLite store {self._path} cannot be used: {error}.") from error
-
-    @asynccontextmanager
-    async def transaction(self) -> AsyncIterator[aiosqlite.Connection]:
-        async with self.connected() as db:
-            try:
-                await db.execute(self._begin)
-                yield db
-                await db.commit()
-            except BaseException:
-                await db.rollback()
-                raise
-
-    async def close(self) -> None:
-        async with self._turn:
-            await self._disconnect()
-
-    async def _disconnect(self) -> None:
-        connection, self._connection = self._connection, None
-        if connection is not None:
-            with suppress(sqlite3.Error):
-                await connection.close()
 
 
 class SqliteStore(Store):
@@ -103,42 +55,54 @@ class SqliteStore(Store):
         self._path = path.absolute()
         self._busy_seconds = busy_seconds
         # Apart, so that neither a writer waiting for a lock nor a long search holds up `changes`.
-        self._reader = _Lane(self._path, busy_seconds, "BEGIN")
-        self._searcher = _Lane(self._path, busy_seconds, "BEGIN")
-        self._writer = _Lane(self._path, busy_seconds, "BEGIN IMMEDIATE")
+        self._reader = Lane(self._path, busy_seconds)
+        self._searcher = Lane(self._path, busy_seconds)
+        self._writer = Lane(self._path, busy_seconds)
 
-    async def open(self) -> None:
-        await asyncio.to_thread(self._create_private_file)
+    async def open(self, *, create: bool = True) -> None:
+        if create:
+            await asyncio.to_thread(sqlite_file.create, self._path)
+        elif await asyncio.to_thread(_is_absent, self._path):
+            raise MissingError(self._path)
         async with self._writer.connected() as db:
             version = await self._format(db)
+            if version == 0 and not create:
+                raise MissingError(self._path)
+            await asyncio.to_thread(sqlite_file.make_private, self._path)
             await self._use_wal(db)
         if version < len(MIGRATIONS):
-            async with self._writer.transaction() as db:
-                for step in MIGRATIONS[await self._format(db) :]:
-                    for statement in step:
-                        await db.execute(statement)
-                await db.execute(f"PRAGMA user_version = {len(MIGRATIONS)}")
+            await self._migrate()
 
-    def _create_private_file(self) -> None:
-        try:
-            if not self._path.exists():
-                self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-                os.close(os.open(self._path, os.O_CREAT | os.O_WRONLY, 0o600))
-        except OSError as error:
-            raise UnavailableError(f"The SQLite store {self._path} cannot be created: {error.strerror}.") from error
+    async def _migrate(self) -> None:
+        async with self._writer.transaction(_WRITE) as db:
+            version = await self._format(db)  # again: another process may have been first
+            for step in MIGRATIONS[version:]:
+                for statement in step:
+                    await db.execute(statement)
+            await db.execute(f"PRAGMA user_version = {len(MIGRATIONS)}")
 
     async def _format(self, db: aiosqlite.Connection) -> int:
-        version, tables = await _one_row(
-            db, "SELECT user_version, (SELECT count(*) FROM sqlite_master) FROM pragma_user_version"
+        version, tables, heads = await _one_row(
+            db,
+            """SELECT (SELECT user_version FROM pragma_user_version), count(*), total(name = 'head')
+               FROM sqlite_master""",
         )
-        if version > len(MIGRATIONS):
-            raise NewerFormatError(
-                f"{self._path} has format {version}, from a newer release; this one reads up to "
-                f"{len(MIGRATIONS)}. Upgrade GateKeeper."
-            )
-        if version == 0 and tables:
+        self._require_known(version)
+        if tables and not (version > 0 and heads):
             raise UnavailableError(f"{self._path} is another program's database. Choose another file.")
         return int(version)
+
+    def _require_known(self, version: int) -> None:
+        if version > len(MIGRATIONS):
+            raise NewerFormatError(self._path, version, len(MIGRATIONS))
+
+    async def _head(self, db: aiosqlite.Connection) -> tuple[int, int]:
+        """The revision and the horizon. A newer release may have migrated the store since it was opened."""
+        revision, horizon, version = await _one_row(
+            db, "SELECT revision, horizon, user_version FROM head, pragma_user_version"
+        )
+        self._require_known(version)
+        return revision, horizon
 
     async def _use_wal(self, db: aiosqlite.Connection) -> None:
         # SQLite does not wait for the lock that this takes, so processes that start together must retry.
@@ -158,10 +122,11 @@ class SqliteStore(Store):
 
     async def changes(self, since: int) -> Changes:
         async with self._reader.connected() as db:
-            if since and (await _one_row(db, "SELECT revision FROM head"))[0] == since:
-                return Changes(since)
-        async with self._reader.transaction() as db:
-            revision, horizon = await _one_row(db, "SELECT revision, horizon FROM head")
+            revision, _ = await self._head(db)
+        if since and since == revision:
+            return Changes(since)
+        async with self._reader.transaction(_READ) as db:
+            revision, horizon = await self._head(db)
             whole = since == 0 or not horizon <= since <= revision
             puts, deletes = [], []
             query = "SELECT kind, id, body FROM records WHERE revision > ?"
@@ -169,27 +134,28 @@ class SqliteStore(Store):
                 while rows := await cursor.fetchmany(_ROWS_AT_ONCE):
                     for kind, record_id, body in rows:
                         if body is not None:
-                            puts.append(records.decode(kind, body))
+                            puts.append(codec.decode(kind, body))
                         elif not whole:
                             deletes.append((kind, record_id))
             return Changes(revision, puts, deletes, whole)
 
     async def commit(self, batch: Batch, after: int, depends_on: Collection[str]) -> int:
-        async with self._writer.transaction() as db:
-            head, horizon = await _one_row(db, "SELECT revision, horizon FROM head")
+        async with self._writer.transaction(_WRITE) as db:
+            head, horizon = await self._head(db)
             if depends_on and after != head:
+                # The + keeps SQLite on the index of revisions.
                 rows = await db.execute_fetchall("SELECT DISTINCT +kind FROM records WHERE revision > ?", (after,))
                 if not horizon <= after < head or any(kind in depends_on for (kind,) in rows):
                     raise OutdatedError
-            revision = int(head) + 1
+            revision = head + 1
             # The generators below run, and so encode, on the connection's thread.
             if batch.puts or batch.deletes:
                 await _write_records(db, batch, revision)
             if batch.audit:
                 await db.executemany(
-                    "INSERT OR REPLACE INTO audit VALUES (?, ?, ?, ?, ?, ?, ?)",
+                    "INSERT OR IGNORE INTO audit VALUES (?, ?, ?, ?, ?, ?, ?)",
                     (
-                        (e.id, revision, e.at, e.tenant_id, e.category, e.search_text(), records.encode(e))
+                        (e.id, revision, e.at, e.tenant_id, e.category, e.search_text(), codec.encode(e))
                         for e in batch.audit
                     ),
                 )
@@ -212,10 +178,11 @@ class SqliteStore(Store):
                 f"SELECT body FROM audit WHERE {' AND '.join(given) or 1} ORDER BY id DESC LIMIT ?",
                 (*given.values(), query.limit),
             )
-            return [msgspec.json.decode(body, type=AuditEntry) for (body,) in rows]
+            return [codec.decode_entry(body) for (body,) in rows]
 
     async def purge(self, deleted_before: float, audit_before: float) -> None:
-        async with self._writer.transaction() as db:
+        async with self._writer.transaction(_WRITE) as db:
+            await self._head(db)
             await db.execute(
                 """UPDATE head SET horizon = max(horizon,
                    (SELECT coalesce(max(+revision), 0) FROM records WHERE deleted_at < ?))""",
@@ -233,7 +200,7 @@ async def _write_records(db: aiosqlite.Connection, batch: Batch, revision: int) 
     def rows() -> Iterable[tuple[Any, ...]]:
         now = time.time()
         yield from ((*key, revision, None, now) for key in batch.deletes)
-        yield from ((r.kind, r.id, revision, records.encode(r), None) for r in batch.puts)
+        yield from ((r.kind, r.id, revision, codec.encode(r), None) for r in batch.puts)
 
     await db.executemany("DELETE FROM names WHERE kind = ? AND id = ?", keys())
     await db.executemany("INSERT OR REPLACE INTO records VALUES (?, ?, ?, ?, ?)", rows())
@@ -246,3 +213,11 @@ async def _write_records(db: aiosqlite.Connection, batch: Batch, revision: int) 
 async def _one_row(db: aiosqlite.Connection, query: str) -> sqlite3.Row:
     [row] = await db.execute_fetchall(query)
     return row
+
+
+def _is_absent(path: Path) -> bool:
+    try:
+        os.stat(path)
+    except OSError as error:  # any other fault is for the connection to report
+        return isinstance(error, FileNotFoundError)
+    return False

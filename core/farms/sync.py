@@ -2,12 +2,14 @@
 
 import asyncio
 import logging
+import math
 import time
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+from msgspec import Raw
 from msgspec.structs import replace
 
 from gatekeeper.core.errors import BadGateway, Refusal, Unavailable
@@ -20,8 +22,9 @@ from gatekeeper.core.memory.state import State
 from gatekeeper.core.memory.view import View
 from gatekeeper.core.pacing import breathe, in_slices
 from gatekeeper.core.settings.schema import CatalogSettings
-from gatekeeper.stores.records import Farm, SyncStatus
+from gatekeeper.stores.records import Farm, Parcel, SyncStatus
 
+SOON_SECONDS = 1  # time for the rest of FarmCalendar's routes to register; also the first retry's wait
 LEASE_SECONDS = 15  # renewed while the sync runs, so a crashed process holds up the others only this long
 
 log = logging.getLogger("gatekeeper.catalog")
@@ -40,55 +43,79 @@ class Sync:
         self._source = source
         self._holder = uuid.uuid4().hex
         self._turn = asyncio.Lock()
-        self._wanted_at: float | None = None  # a sync ahead of the regular one
+        self._wanted_at = math.inf  # a sync ahead of the regular one
         self._failures = 0
 
-    def soon(self, seconds: float = 1) -> None:
-        self._wanted_at = time.time() + seconds
+    def soon(self) -> None:
+        """FarmCalendar has just registered, or may have changed unseen. Retries begin anew, at short intervals."""
+        self._failures = 0
+        self._want_in(SOON_SECONDS)
+
+    def _want_in(self, seconds: float) -> None:
+        self._wanted_at = min(self._wanted_at, time.time() + seconds)
+
+    def _is_due(self, view: View) -> bool:
+        status, now = status_of(view), time.time()
+        due_at = min(self._wanted_at, status.attempted_at + self._settings.sync_seconds)
+        return due_at <= now and status.lease_until <= now
 
     async def run_if_due(self) -> None:
-        status = status_of(self._state.view)
-        regular_at = status.attempted_at + self._settings.sync_seconds
-        now = time.time()
-        if now < min(regular_at, self._wanted_at or regular_at) or status.lease_until > now or not self._source():
-            return
-        try:
-            await self.run(unless_since=status.attempted_at)
-        except BadGateway as error:
-            # FarmCalendar registers before it listens, so an early failure is usual.
-            log.log(logging.WARNING if self._failures >= 3 else logging.INFO, "%s", error)
-            self.soon(2 ** min(self._failures, 20))
-            self._failures += 1
+        def take_if_due(draft: Draft) -> bool:
+            return self._is_due(draft) and self._take_lease(draft)
 
-    async def run(self, unless_since: float | None = None) -> SyncStatus:
+        async with self._turn:
+            if not self._is_due(self._state.view) or self._source() is None:
+                return
+            if not await self._state.change(SYSTEM, take_if_due):
+                return
+            try:
+                await self._run_with_lease()
+            except BadGateway as error:
+                # FarmCalendar registers before it listens, so an early failure is usual.
+                log.log(logging.WARNING if self._failures >= 3 else logging.INFO, "%s", error)
+                self._want_in(SOON_SECONDS * 2 ** min(self._failures, 20))
+                self._failures += 1
+
+    async def run(self) -> SyncStatus:
         """Sync now, or as soon as another process has finished. A failure changes only the status."""
         async with self._turn:
             await self._state.catch_up()
-            source = self._source()
-            if source is None:
-                raise Refusal(
-                    "FarmCalendar has registered no routes yet. Start it, or set FARM_CALENDAR_API.", code="no_source"
-                )
+            self._require_source()
             while not await self._state.change(SYSTEM, self._take_lease):  # noqa: ASYNC110 (another process's)
                 await asyncio.sleep(0.25)
-            if unless_since not in (None, status_of(self._state.view).attempted_at):
-                return await self._state.change(SYSTEM, self._release)
-            self._wanted_at = None
-            renewal = asyncio.create_task(self._keep_lease())
-            try:
-                return await self._sync(source)
-            except (BadGateway, UnreadableError) as error:
-                cause = (error.cause or error.message) if isinstance(error, Refusal) else f"an entry is {error}"
-                await self._state.change(SYSTEM, self._release, attempted_at=time.time(), error=cause)
-                raise BadGateway(f"The catalog was not synced: {cause}", code="sync_failed") from error
-            finally:
-                renewal.cancel()
+            return await self._run_with_lease()
+
+    def _require_source(self) -> Source:
+        source = self._source()
+        if source is None:
+            raise Refusal(
+                "FarmCalendar has registered no routes yet. Start it, or set FARM_CALENDAR_API.", code="no_source"
+            )
+        return source
+
+    async def _run_with_lease(self) -> SyncStatus:
+        self._wanted_at = math.inf
+        renewal = asyncio.create_task(self._keep_lease())
+        try:
+            return await self._sync(self._require_source())
+        except (Unavailable, asyncio.CancelledError):
+            # No fault of FarmCalendar's: the sync is still owed, and another gateway need not wait for the lease.
+            self._want_in(SOON_SECONDS)
+            with suppress(Unavailable):
+                await self._state.change(SYSTEM, self._release)
+            raise
+        except (Refusal, UnreadableError) as error:
+            cause = (error.cause or error.message) if isinstance(error, Refusal) else f"an entry is {error}"
+            await self._state.change(SYSTEM, self._release, attempted_at=time.time(), error=cause)
+            raise BadGateway(f"The catalog was not synced: {cause}", code="sync_failed") from error
+        finally:
+            renewal.cancel()
 
     async def _sync(self, source: Source) -> SyncStatus:
         view = self._state.view
         began: dict[Kind, dict[str, Copy]] = {
-            Kind.FARM: {f.id: f for f in view.farms},
-            Kind.PARCEL: {p.id: p for p in view.parcels},
+            Kind.FARM: {farm.id: farm for farm in view.farms},
+            Kind.PARCEL: {parcel.id: parcel for parcel in view.parcels},
         }
         differences: list[Difference] = []
         counts = {}
@@ -99,36 +126,44 @@ class Sync:
             differences += await self._compare(kind, records, began[kind])
             counts[kind] = len(records)
         await breathe()
-
-        def commit(draft: Draft) -> SyncStatus:
-            if status_of(draft).holder != self._holder:
-                raise Unavailable("Another gateway took the sync over.", code="sync_failed")
-            for kind, before, copy in differences:
-                # Whatever was written since the sync began is newer than what the sync has read.
-                if mirror.known(draft, kind, copy.id) == before:
-                    mirror.store(draft, copy, self._settings.default_tenant)
-            now, farms, parcels = time.time(), counts[Kind.FARM], counts[Kind.PARCEL]
-            outcome = {"farms": farms, "parcels": parcels, "changed": len(differences), "error": ""}
-            return self._release(draft, attempted_at=now, succeeded_at=now, **outcome)
-
-        status = await self._state.change(SYSTEM, commit)
+        status = await self._state.change(SYSTEM, self._record, differences, counts)
         self._failures = 0
         return status
 
-    async def _compare(self, kind: Kind, records: list[Any], before: dict[str, Copy]) -> list[Difference]:
+    async def _compare(self, kind: Kind, records: list[Raw], before: dict[str, Copy]) -> list[Difference]:
         adopting = mirror.default_tenant_id(self._state.view, self._settings.default_tenant) is not None
         differences: list[Difference] = []
         unseen = dict(before)
         async for some in in_slices(records):
-            for copy in (mirror.copy_of(kind, raw) for raw in some):
+            for raw in some:
+                copy = mirror.copy_of(kind, raw)
                 old = before.get(copy.id)
                 unseen.pop(copy.id, None)
-                orphan = adopting and isinstance(old, Farm) and old.tenant_id is None
-                if old is None or old.gone or old.payload != copy.payload or old.synced_at is None or orphan:
+                is_orphan = adopting and isinstance(old, Farm) and old.tenant_id is None
+                if is_orphan or not _is_level(old, copy):
                     differences.append((kind, old, copy))
         now = time.time()
         gone = [old for old in unseen.values() if old.synced_at is not None and not old.gone]
         return differences + [(kind, old, replace(old, gone=True, synced_at=now)) for old in gone]
+
+    def _record(self, draft: Draft, differences: list[Difference], counts: dict[Kind, int]) -> SyncStatus:
+        if status_of(draft).holder != self._holder:
+            raise Unavailable("Another gateway took the sync over.", code="sync_failed")
+        changed = 0
+        for kind, before, copy in differences:
+            if not _was_written(before, mirror.known(draft, kind, copy.id)):
+                mirror.store(draft, _ownerless(copy), self._settings.default_tenant)
+                changed += 1
+        now = time.time()
+        return self._release(
+            draft,
+            attempted_at=now,
+            succeeded_at=now,
+            error="",
+            farms=counts[Kind.FARM],
+            parcels=counts[Kind.PARCEL],
+            changed=changed,
+        )
 
     def _take_lease(self, draft: Draft) -> bool:
         status = status_of(draft)
@@ -152,3 +187,21 @@ class Sync:
         if status.holder != self._holder:
             return status
         return draft.put(replace(status, holder="", lease_until=0, **outcome))
+
+
+def _is_level(old: Copy | None, copy: Copy) -> bool:
+    if old is None or old.gone or old.synced_at is None:
+        return False
+    if isinstance(old, Parcel) and isinstance(copy, Parcel) and old.farm_id != copy.farm_id:
+        return False
+    return old.name == copy.name and old.payload == copy.payload
+
+
+def _was_written(before: Copy | None, now: Copy | None) -> bool:
+    """Whether the mirror has heard from FarmCalendar since the sync began. That may be newer than what it read."""
+    return (before and before.synced_at) != (now and now.synced_at)
+
+
+def _ownerless(copy: Copy) -> Copy:
+    """A sync has no say in who owns a farm: `mirror.store` keeps the owner that it has by then."""
+    return replace(copy, tenant_id=None) if isinstance(copy, Farm) else copy

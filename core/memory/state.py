@@ -1,17 +1,24 @@
 """Keeps the view level with the store, and is the only way to write to it."""
 
 import asyncio
-import logging
 import random
 import time
 from collections.abc import Callable, Iterable, Sequence
-from typing import Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from gatekeeper.core.audit import entries
-from gatekeeper.core.errors import Taken, Unavailable
+from gatekeeper.core.errors import Invalid, Taken, Unavailable
 from gatekeeper.core.memory.draft import Actor, Draft
 from gatekeeper.core.memory.view import View
-from gatekeeper.stores.interface import Batch, ConflictError, Key, OutdatedError, Store, UnavailableError
+from gatekeeper.stores.interface import (
+    Batch,
+    ConflictError,
+    Key,
+    OutdatedError,
+    Store,
+    UnavailableError,
+    UnstorableError,
+)
 from gatekeeper.stores.records import Record
 
 P = ParamSpec("P")
@@ -19,8 +26,6 @@ T = TypeVar("T")
 
 POLL_SECONDS = 0.25  # other processes' writes must show within a second
 PATIENCE_SECONDS = 15  # how long a change waits for its turn among other writers
-
-log = logging.getLogger("gatekeeper.store")
 
 
 def store_away(cause: object) -> Unavailable:
@@ -33,13 +38,15 @@ class State:
         self.view = View()
         self.revision = 0  # the view holds every commit up to this one
         self.fault = ""  # why the last read failed; empty while the store answers
+        self.write_fault = ""  # why the last write failed: a store that is full or locked still answers
         self._stale_seconds = stale_seconds
         self._fresh_until = 0.0
         self._own_revision = 0  # of our latest commit, which the view may hold ahead of `revision`
         self._reads_begun = 0
         self._reading = asyncio.Lock()
-        self._last_read = 0
+        self._last_read = 0  # the number of the last read that came to an end
         self._writing = asyncio.Lock()
+        self._under_way: set[asyncio.Task[Any]] = set()
         self._listeners: list[tuple[set[str], Callable[[], None]]] = []
 
     def on_change(self, record_types: Iterable[type[Record]], listener: Callable[[], None]) -> None:
@@ -54,8 +61,8 @@ class State:
     def require_store(self) -> None:
         """Refuse early, before a step that cannot be undone and has to be recorded."""
         self.require_fresh()
-        if self.fault:
-            raise store_away(self.fault)
+        if fault := self.fault or self.write_fault:
+            raise store_away(fault)
 
     async def catch_up(self) -> None:
         """Return once the view holds all that was committed before the call. Callers share reads."""
@@ -74,8 +81,6 @@ class State:
             try:
                 changes = await self.store.changes(since)
             except UnavailableError as error:
-                if not self.fault:
-                    log.error("%s", error)
                 self.fault = str(error)
                 return
             # An answer from before a commit that we made meanwhile would undo that commit in the view.
@@ -84,9 +89,7 @@ class State:
         self._apply(changes.puts, self.view.keys_beyond(changes.puts) if changes.whole else changes.deletes)
         self.revision = changes.revision
         self._fresh_until = started + self._stale_seconds + POLL_SECONDS
-        if self.fault:
-            log.info("The store is back.")
-            self.fault = ""
+        self.fault = ""
 
     def _apply(self, puts: Sequence[Record], deletes: Sequence[Key]) -> None:
         kinds = self.view.apply(puts, deletes)
@@ -102,14 +105,29 @@ class State:
         Changes are serializable across processes. If another process alters a kind of record that `edit`
         looked at, it runs again on the new data, so it must have no effect outside its draft.
         """
-        # Shielded, because a commit that is abandoned half-way would be stored but missing from the view.
-        return await asyncio.shield(self._change(actor, lambda draft: edit(draft, *args, **kwargs)))
+        # A task of its own, which outlives a caller that is cancelled: a commit that was abandoned half-way
+        # would be stored but missing from the view.
+        task = asyncio.create_task(self._change(actor, lambda draft: edit(draft, *args, **kwargs)))
+        self._under_way.add(task)
+        task.add_done_callback(self._forget)
+        await asyncio.wait([task])
+        return task.result()
+
+    def _forget(self, task: asyncio.Task[Any]) -> None:
+        self._under_way.remove(task)
+        if not task.cancelled():
+            task.exception()  # it is for the caller; if that has left, asyncio need not log it
+
+    async def finish_changes(self) -> None:
+        """Wait for the changes under way, which closing the store would lose."""
+        if self._under_way:
+            await asyncio.wait(self._under_way)
 
     async def _change(self, actor: Actor, edit: Callable[[Draft], T]) -> T:
         deadline = time.monotonic() + PATIENCE_SECONDS
+        await self.catch_up()  # ahead of the queue, so that writers share one read, and one wait if it fails
         async with self._writing:
-            while time.monotonic() < deadline:
-                await self.catch_up()
+            while time.monotonic() < deadline and not self.fault:
                 draft = Draft(self.view, actor)
                 result = edit(draft)
                 try:
@@ -117,7 +135,8 @@ class State:
                     return result
                 except OutdatedError:
                     await asyncio.sleep(random.uniform(0, 0.02))
-        raise store_away("other writers kept it busy")
+                    await self.catch_up()
+        raise store_away(self.fault or self.write_fault or "other writers kept it busy")
 
     async def _commit(self, draft: Draft) -> None:
         differences = list(draft.differences())
@@ -128,17 +147,30 @@ class State:
             deletes=[(before.kind, before.id) for before, after in differences if before and not after],
             audit=[*entries.for_changes(draft, differences), *draft.audit],
         )
-        try:
-            revision = await self.store.commit(batch, self.revision, draft.used)
-        except ConflictError as error:
-            raise Taken(str(error)) from error
-        except UnavailableError as error:
-            raise store_away(error) from error
+        revision = await self._store(batch, draft.used)
         if self.revision < revision:
             self._apply(batch.puts, batch.deletes)
             self._own_revision = revision
             if self.revision == revision - 1:
                 self.revision = revision
+
+    async def _store(self, batch: Batch, depends_on: set[str]) -> int:
+        try:
+            revision = await self.store.commit(batch, self.revision, depends_on)
+        except ConflictError as error:
+            raise Taken(str(error)) from error
+        except UnstorableError as error:
+            raise Invalid(str(error)) from error
+        except UnavailableError as error:
+            self.write_fault = str(error)
+            raise store_away(error) from error
+        self.write_fault = ""
+        return revision
+
+    async def probe_writes(self) -> None:
+        """After a failed write, find out with an empty one whether the store takes them again."""
+        if self.write_fault and not self.fault and not self._writing.locked():
+            await self._store(Batch(), set())
 
     async def preview(
         self, actor: Actor, edit: Callable[Concatenate[Draft, P], T], /, *args: P.args, **kwargs: P.kwargs

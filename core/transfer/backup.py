@@ -21,6 +21,7 @@ from gatekeeper.stores.records import AuditEntry, Record
 
 MAGIC = b'{"format":"gatekeeper-backup",'
 VERSION = 1
+RESTORE_ATTEMPTS = 20  # a gateway that writes meanwhile makes one fail
 AUDIT = "audit"  # the kind of a line that holds an audit entry
 
 
@@ -44,9 +45,21 @@ class Backup(Struct):
     audit: list[AuditEntry] = []
 
 
-def _summary(stored: Sequence[Record], audit_entries: int) -> str:
-    users = sum(isinstance(record, records.User) for record in stored)
-    return f"{len(stored)} records ({users} of them users) and {audit_entries} audit entries"
+class Contents(Struct, frozen=True):
+    records: int
+    users: int
+    audit_entries: int
+
+    @classmethod
+    def of(cls, stored: Sequence[Record], audit_entries: int) -> "Contents":
+        return cls(len(stored), _users_in(stored), audit_entries)
+
+    def __str__(self) -> str:
+        return f"{self.records} records ({self.users} of them users) and {self.audit_entries} audit entries"
+
+
+def _users_in(stored: Sequence[Record]) -> int:
+    return sum(isinstance(record, records.User) for record in stored)
 
 
 def _line(value: object) -> bytes:
@@ -64,14 +77,16 @@ async def _lines(store: Store, snapshot: Changes) -> AsyncIterator[bytes]:
             yield _line({"kind": AUDIT, "data": entry})
 
 
-async def write(store: Store, path: Path) -> str:
+async def write(store: Store, path: Path) -> Contents:
     """The store as it was at one moment. The file appears whole or not at all, and only its owner can read it."""
     snapshot = await store.changes(0)
+    if not snapshot.puts:
+        raise Invalid("The store is empty, so no backup was written. Check GATEKEEPER_STORE and GATEKEEPER_DATA_DIR.")
     digest, count = hashlib.sha256(), 0
     try:
-        _require_replaceable(path)
-        with tempfile.TemporaryDirectory(dir=path.parent, prefix=".backup-") as folder:
-            draft = Path(folder, path.name)
+        target = _replaceable(path, snapshot.puts)
+        with tempfile.TemporaryDirectory(dir=target.parent, prefix=".backup-") as folder:
+            draft = Path(folder, target.name)
             with open(os.open(draft, os.O_CREAT | os.O_WRONLY, 0o600), "wb") as file:  # noqa: ASYNC230 (a command)
                 async for line in _lines(store, snapshot):
                     digest.update(line)
@@ -80,20 +95,25 @@ async def write(store: Store, path: Path) -> str:
                 file.write(_line(_Trailer(digest.hexdigest())))
                 file.flush()
                 os.fsync(file.fileno())
-            os.replace(draft, path)
-        _sync_folder(path.parent)
+            os.replace(draft, target)
+        _sync_folder(target.parent)
     except OSError as error:
         raise Invalid(f"{path} cannot be written: {error.strerror}.") from error
-    return _summary(snapshot.puts, count - 1 - len(snapshot.puts))
+    return Contents.of(snapshot.puts, count - 1 - len(snapshot.puts))
 
 
-def _require_replaceable(path: Path) -> None:
+def _replaceable(path: Path, stored: Sequence[Record]) -> Path:
+    """The file to write, behind any links. Only an older backup is written over, and never by one with no users."""
     if path.exists():
         if not path.is_file():
             raise Invalid(f"{path} is not a file. Name the file to write.")
         with path.open("rb") as file:
-            if file.read(len(MAGIC)) not in (MAGIC, b""):
-                raise Invalid(f"{path} exists and is not a backup. Choose another name.")
+            start = file.read(len(MAGIC))
+        if start not in (MAGIC, b""):
+            raise Invalid(f"{path} exists and is not a backup. Choose another name.")
+        if start and not _users_in(stored):
+            raise Invalid(f"The store has no users, so {path} was kept. Check that it is the store that you meant.")
+    return Path(os.path.realpath(path))
 
 
 def _sync_folder(folder: Path) -> None:
@@ -118,7 +138,7 @@ def read(path: Path) -> Backup:
             return _parse(first, file)
     except OSError as error:
         raise Invalid(f"{path} cannot be read: {error.strerror}.") from error
-    except (ValueError, KeyError, RecursionError) as error:
+    except (msgspec.DecodeError, ValueError, KeyError, RecursionError) as error:
         raise Invalid(f"{path} is cut short or damaged. Nothing was changed.") from error
 
 
@@ -138,19 +158,19 @@ def _parse(first: bytes, rest: Iterable[bytes]) -> Backup:
     return backup
 
 
-async def restore(store: Store, backup: Backup, replace: bool) -> str:
+async def restore(store: Store, backup: Backup, replace: bool) -> Contents:
     """In one commit. Audit entries that the store has already are kept."""
-    summary = _summary(backup.records, len(backup.audit))
-    audit = [*backup.audit, entries.entry(COMMAND_LINE, "change", "store.restored", detail=summary)]
+    contents = Contents.of(backup.records, len(backup.audit))
+    audit = [*backup.audit, entries.entry(COMMAND_LINE, "change", "store.restored", detail=str(contents))]
     kept = {(record.kind, record.id) for record in backup.records}
-    for _ in range(20):
+    for _ in range(RESTORE_ATTEMPTS):
         present = await store.changes(0)
-        if not replace and any(isinstance(record, records.User) for record in present.puts):
+        if not replace and _users_in(present.puts):
             raise Invalid("This store already has users. To discard all that it holds, add --replace.")
         deletes = [key for record in present.puts if (key := (record.kind, record.id)) not in kept]
         try:
             await store.commit(Batch(backup.records, deletes, audit), present.revision, records.KINDS)
-            return summary
+            return contents
         except OutdatedError:
             await asyncio.sleep(random.uniform(0, 0.2))
     raise Unavailable("The store keeps changing. Stop the gateways, and restore again.")

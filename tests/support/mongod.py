@@ -3,6 +3,7 @@
 import shutil
 import subprocess
 import sysconfig
+from contextlib import ExitStack
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -48,6 +49,39 @@ class Mongod:
 
     def __exit__(self, *_):
         self.kill()
+
+
+class ReplicaSet:
+    """Three nodes. The default of `election_ms` is the server's own."""
+
+    def __init__(self, folder, election_ms=10_000):
+        self.nodes = [Mongod(Path(folder, f"node{n}"), "--replSet", "tests", "--oplogSize", "50") for n in range(3)]
+        self._hosts = [f"127.0.0.1:{node.port}" for node in self.nodes]
+        self._settings = {"electionTimeoutMillis": election_ms, "heartbeatIntervalMillis": election_ms // 5}
+        self.url = f"mongodb://{','.join(self._hosts)}/?replicaSet=tests"
+
+    def __enter__(self):
+        with ExitStack() as stack:
+            first, *_ = [stack.enter_context(node) for node in self.nodes]
+            members = [{"_id": number, "host": host} for number, host in enumerate(self._hosts)]
+            with pymongo.MongoClient(first.url, directConnection=True) as client:
+                client.admin.command(
+                    "replSetInitiate", {"_id": "tests", "members": members, "settings": self._settings}
+                )
+            with pymongo.MongoClient(self.url, w=3, serverSelectionTimeoutMS=60_000) as client:
+                client.ready.ready.insert_one({})
+                # A new member has no vote at first, and without it there would be no second primary.
+                wait_for(lambda: client.admin.command("replSetGetStatus")["votingMembersCount"] == 3, first.process)
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_):
+        self._stack.close()
+
+    def primary(self):
+        with pymongo.MongoClient(self.url) as client:
+            _, port = client.primary
+        return next(node for node in self.nodes if node.port == port)
 
 
 on_both_stores = pytest.mark.parametrize("store_url", ["sqlite", "mongodb"], indirect=True)
