@@ -3,7 +3,7 @@
 import json
 import re
 from typing import Any
-from urllib.parse import parse_qsl
+from urllib.parse import unquote_to_bytes
 
 from gatekeeper.core.errors import Invalid, Refusal
 
@@ -13,11 +13,13 @@ MULTIPART = "multipart/form-data"
 
 MAX_FORM_FIELDS = 1000
 
-_PARAMETER = re.compile(r'\s*;\s*([\w-]+)=(?:"([^"\\]*)"|([^\s;"\\]+))\s*')
+_PARAMETER = re.compile(r';[ \t]*([\w-]+)=(?:"([^"\\]*)"|([^\s;"\\]+))[ \t]*', re.ASCII)
+_ESCAPES = re.compile(rb"[^%]+|(?:%[^%]*){1,4096}")
 _BOUNDARY = re.compile(r"[\w'()+,./:=? -]{0,69}[\w'()+,./:=?-]", re.ASCII)
 _DISPOSITION = re.compile(
     rb'form-data; ?name=(?:"([^"\\;]*)"|([\w.@-]+))(; ?filename=(?:"[^"\\]*"|[\w.-]+))?(; ?filename\*=[\w\'%.~-]+)?'
 )
+_PART_HEADER = re.compile(rb"[A-Za-z-]+:[^\0\r\n]*")
 _PLAIN_TRANSFER = (b"7bit", b"8bit", b"binary")
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
 _AS_SQUARE = bytes.maketrans(b"{}", b"[]")
@@ -41,14 +43,17 @@ def media_type(content_type: str) -> tuple[str, dict[str, str]]:
     if content_type == JSON:
         return JSON, {}
     name, semicolon, rest = content_type.partition(";")
-    name, rest = name.strip().lower(), (semicolon + rest).rstrip("; ")
+    name, rest = name.strip(" \t").lower(), (semicolon + rest).rstrip("; ")
     name = JSON if name == "application/ld+json" else name
     if name not in (JSON, FORM, MULTIPART):
         raise Refusal(f"Send the body as {JSON}, {FORM} or {MULTIPART}.", status=415, code="unsupported_media_type")
-    found = _PARAMETER.findall(rest)
-    parameters = {key.lower(): quoted or bare for key, quoted, bare in found}
-    if _PARAMETER.sub("", rest) or len(parameters) != len(found):
-        raise Ambiguous("its Content-Type has unclear parameters")
+    parameters: dict[str, str] = {}
+    position = 0
+    while position < len(rest):
+        found = _PARAMETER.match(rest, position)
+        if found is None or found[1].lower() in parameters:
+            raise Ambiguous("its Content-Type has unclear parameters")
+        parameters[found[1].lower()], position = found[2] or found[3] or "", found.end()
     _require_utf8(parameters.get("charset", "utf-8"))
     return name, parameters
 
@@ -63,13 +68,14 @@ def require_depth(body: bytes, limit: int) -> None:
     if body.count(b"[") + body.count(b"{") <= limit:
         return
     skeleton = body.replace(b"\\\\", b"").replace(b'\\"', b"").translate(_AS_SQUARE, _NOT_STRUCTURE)
-    brackets = b"".join(skeleton.replace(b'""', b"").split(b'"')[::2])
+    # As text, because joining bytes takes 80 more for each piece. What is between two quotes is in a string.
+    brackets = "".join(skeleton.decode().replace('""', "").split('"')[::2])
     for depth in range(limit + 1):  # each round peels off the innermost pairs
-        if depth + brackets.count(b"[") <= limit:
+        if depth + brackets.count("[") <= limit:
             return
-        if b"[]" not in brackets:
+        if "[]" not in brackets:
             break
-        brackets = brackets.replace(b"[]", b"")
+        brackets = brackets.replace("[]", "")
     raise Invalid(f"The body is nested more than {limit} deep (limits.json_depth).", code="too_deep")
 
 
@@ -96,19 +102,29 @@ def _no_constant(name: str) -> None:
 def form(media: str, parameters: dict[str, str], body: bytes, max_fields: int = MAX_FORM_FIELDS) -> Form:
     fields: Form = {}
     try:
-        if media == FORM:
-            pairs: list[Any] = parse_qsl(
-                body.decode(), keep_blank_values=True, errors="strict", max_num_fields=max_fields
-            )
-        else:
-            pairs = _parts(parameters.get("boundary", ""), body, max_fields)
+        pairs = _pairs(body, max_fields) if media == FORM else _parts(parameters.get("boundary", ""), body, max_fields)
     except UnicodeError:
         raise _malformed("The form is not UTF-8 text.") from None
-    except ValueError:
-        raise _malformed(f"The form has more than {max_fields:,} fields.") from None
     for name, value in pairs:
         fields.setdefault(name, []).append(value)
     return fields
+
+
+def _require_few(fields: int, max_fields: int) -> None:
+    if fields > max_fields:
+        raise _malformed(f"The form has more than {max_fields:,} fields.")
+
+
+def _pairs(body: bytes, max_fields: int) -> list[tuple[str, str | bytes]]:
+    _require_few(body.count(b"&") + 1, max_fields)
+    body.decode()  # or an escape could complete a character that a bare byte began
+    pairs = [pair.partition(b"=") for pair in body.replace(b"+", b" ").split(b"&") if pair]
+    return [(_unescaped(name), _unescaped(value)) for name, _, value in pairs]
+
+
+def _unescaped(text: bytes) -> str:
+    """A few thousand escapes at a time: urllib takes 200 bytes of memory for each."""
+    return b"".join(unquote_to_bytes(piece[0]) for piece in _ESCAPES.finditer(text)).decode()
 
 
 def _parts(boundary: str, body: bytes, max_fields: int) -> list[tuple[str, str | bytes]]:
@@ -117,8 +133,7 @@ def _parts(boundary: str, body: bytes, max_fields: int) -> list[tuple[str, str |
     # Django splits wherever the boundary occurs, and others only at the start of a line. So it may occur
     # nowhere else, and nothing may come before the first or after the last.
     marker = b"--" + boundary.encode()
-    if body.count(marker) > max_fields + 1:
-        raise ValueError
+    _require_few(body.count(marker) - 1, max_fields)
     pieces = body.split(marker)
     if len(pieces) < 2 or not pieces[-1].startswith(b"--"):
         raise _malformed("The multipart body does not end with its boundary.")
@@ -133,13 +148,8 @@ def _part(piece: bytes) -> tuple[str, str | bytes]:
         raise Ambiguous("a part is not framed by its boundary")
     headers: dict[bytes, bytes] = {}
     for line in head[2:].split(b"\r\n"):
-        name, colon, value = line.partition(b":")
-        if (
-            not colon
-            or not re.fullmatch(rb"[A-Za-z-]+", name)
-            or name.lower() in headers
-            or re.search(rb"[\0\r\n]", value)
-        ):
+        name, _, value = line.partition(b":")
+        if not _PART_HEADER.fullmatch(line) or name.lower() in headers:
             raise Ambiguous("a part has unclear headers")
         headers[name.lower()] = value.strip()
     disposition = _DISPOSITION.fullmatch(headers.get(b"content-disposition", b""))

@@ -10,7 +10,8 @@ from types import TracebackType
 from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 from tornado.http1connection import HTTP1Connection
-from tornado.httputil import HTTPHeaders
+from tornado.httputil import HTTPHeaders, HTTPInputError
+from tornado.iostream import StreamClosedError
 from tornado.web import HTTPError, RequestHandler
 
 from gatekeeper.core.audit import entries
@@ -19,7 +20,7 @@ from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.logs import RequestLine
 from gatekeeper.core.memory.draft import Actor
 from gatekeeper.core.registry import addresses
-from gatekeeper.handlers import forwarding
+from gatekeeper.handlers import forwarding, refusals
 from gatekeeper.handlers.streams import ClientStream
 from gatekeeper.stores.records import User
 
@@ -60,7 +61,7 @@ class Handler(RequestHandler):
         self.gateway: Gateway = application.gateway
         self.route = route  # its pattern in the route table
         self.stream = cast(ClientStream, cast(HTTP1Connection, request.connection).stream)
-        self.stream.busy = True
+        self.stream.hand_to(self)
         self.address: str = request.remote_ip
         self.via_trusted_proxy = application.proxies.include(self.address)
         request_id = None
@@ -109,14 +110,19 @@ class Handler(RequestHandler):
     def log_exception(
         self, typ: type[BaseException] | None, value: BaseException | None, tb: TracebackType | None
     ) -> None:
-        if not isinstance(value, Refusal | HTTPError):  # Tornado's own report would quote the query
+        if not isinstance(value, Refusal | HTTPError | StreamClosedError):  # Tornado's own report would quote the query
             log.error("Request %s failed.", self.request_id, exc_info=value)
 
     def send_error(self, status_code: int = 500, **kwargs: Any) -> None:
         error = kwargs["exc_info"][1] if "exc_info" in kwargs else None
-        self.refuse(error.with_traceback(None) if isinstance(error, Refusal) else self._as_refusal(status_code))
+        if isinstance(error, StreamClosedError):
+            self.abort(refusals.client_left())
+        elif isinstance(error, Refusal):
+            self.refuse(error.with_traceback(None))
+        else:
+            self.refuse(self._as_refusal(status_code, error))
 
-    def _as_refusal(self, status: int) -> Refusal:
+    def _as_refusal(self, status: int, error: BaseException | None) -> Refusal:
         if status == 405:
             message = f"Method {self.request.method} not allowed for this endpoint."
             return Refusal(
@@ -124,6 +130,9 @@ class Handler(RequestHandler):
             )
         if status == 404:
             return Refusal("Not found.", status=404, code="not_found")
+        if error is not None and isinstance(error.__cause__, HTTPInputError):  # Tornado's limits, and its parser
+            message = "The form could not be read. It may have 1,000 fields, or 100 parts, and no Content-Encoding."
+            return Refusal(message, code="parse_error")
         if status < 500:
             return Refusal("The request could not be read.", status=status, code="parse_error")
         return Refusal(
@@ -131,10 +140,10 @@ class Handler(RequestHandler):
         )
 
     def refuse(self, refusal: Refusal) -> None:
-        self.refusal = refusal
         if self._headers_written:
-            self.abort()
+            self.abort(refusal)
         else:
+            self.refusal = refusal
             self.clear()
             self.write_refusal(refusal)
 
@@ -142,10 +151,16 @@ class Handler(RequestHandler):
         """Set the status, and finish."""
         raise NotImplementedError
 
-    def abort(self) -> None:
-        """End an answer that has begun, in a way that the client cannot take for its proper end."""
-        self.stream.close()
-        self._finished = True
+    def interrupt(self, refusal: Refusal) -> None:
+        """The server gives this request up. The method may be at work still, so no other answer is put in."""
+        self.abort(refusal)
+
+    def abort(self, refusal: Refusal) -> None:
+        """Hang up, in a way that the client cannot take for an answer's proper end. The refusal goes to the log."""
+        self.refusal = refusal
+        if not self._headers_written:
+            self._status_code = refusal.status
+        self.stream.hang_up()
         self.report()
 
     # The log

@@ -9,6 +9,11 @@ from gatekeeper.core.errors import Refusal
 VALIDATE_TOKEN = "/api/validate_token"
 
 
+def client_left() -> Refusal:
+    """For the log alone. The status is nginx's."""
+    return Refusal("The client closed the connection.", status=499, code="client_left")
+
+
 def status_for(refusal: Refusal, path: str) -> int:
     # Two services take any other status from validate_token to mean that the token is valid.
     if path.rstrip("/").endswith(VALIDATE_TOKEN) and "/api/proxy/" not in path:

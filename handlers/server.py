@@ -4,6 +4,7 @@ import asyncio
 import socket
 import ssl
 import time
+from contextlib import suppress
 from typing import Any, cast
 
 from tornado.http1connection import HTTP1Connection, HTTP1ServerConnection
@@ -12,10 +13,14 @@ from tornado.httputil import HTTPConnection, HTTPMessageDelegate
 from tornado.ioloop import PeriodicCallback
 from tornado.iostream import IOStream
 
-from gatekeeper.core.errors import Refusal
+from gatekeeper.core.errors import Refusal, Unavailable
 from gatekeeper.core.registry import addresses
 from gatekeeper.handlers.application import Application
+from gatekeeper.handlers.arrival import Arrival
+from gatekeeper.handlers.crowding import Allowance, Lingering, crowded_out
 from gatekeeper.handlers.streams import ClientStream, SecureClientStream
+
+MAX_ARRIVING = 64  # requests of the largest size that may be in memory at once, before any handler has them
 
 
 class Server(HTTPServer):
@@ -31,6 +36,8 @@ class Server(HTTPServer):
         self._max_connections = max_connections
         self._tls = tls
         self._streams: dict[ClientStream, None] = {}  # oldest first
+        self._arriving = Allowance(MAX_ARRIVING * (self._limits.header_bytes + self._limits.body_bytes))
+        self._lingering = Lingering()
         self._closing = False
         self._sweeper = PeriodicCallback(self._sweep, min(1000, self._limits.header_seconds * 250))
         self._sweeper.start()
@@ -46,38 +53,43 @@ class Server(HTTPServer):
         if len(self._streams) >= self._max_connections and not self._make_room():
             stream.close()  # with no answer: to some callers of validate_token, a 503 would mean "valid"
             return
-        sock, kind = stream.socket, ClientStream
-        if self._tls is not None:
-            try:
-                sock, kind = (
-                    self._tls.wrap_socket(sock, server_side=True, do_handshake_on_connect=False),
-                    SecureClientStream,
-                )
-            except OSError:
-                sock.close()
-                return
-        ours = kind(sock, address[0], self._limits.header_bytes, self._application.refuse_early)
+        try:
+            ours = self._wrap(stream.socket, address[0])
+        except OSError:  # it has left already
+            stream.socket.close()
+            return
         self._streams[ours] = None
         super().handle_stream(ours, address)
 
+    def _wrap(self, sock: socket.socket, peer: str) -> ClientStream:
+        if self._tls is None:
+            return ClientStream(sock, peer, self._arriving, self._lingering)
+        secure = self._tls.wrap_socket(sock, server_side=True, do_handshake_on_connect=False)
+        return SecureClientStream(secure, peer, self._arriving, self._lingering)
+
     def _make_room(self) -> bool:
-        """Drop the oldest client that is idle, or slow to send or to read, and holds no proxied request."""
+        """Drop the oldest client that is idle or slow. A proxied request has to have stalled for a while."""
+        stalled_since = time.monotonic() - self._limits.header_seconds
         for stream in self._streams:
-            if not stream.patient and (not stream.busy or stream.writing()):
+            if stream.waits_for_client and (not stream.patient or stream.active_at < stalled_since):
                 del self._streams[stream]
-                stream.close()
+                _end(stream, crowded_out())
                 return True
         return False
 
     def start_request(self, server_conn: object, request_conn: HTTPConnection) -> HTTPMessageDelegate:
-        stream = cast(ClientStream, cast(HTTP1Connection, request_conn).stream)
-        if self._closing and stream.answered:
-            stream.close()
-        stream.await_request()
-        return self._application.start_request(server_conn, request_conn)
+        connection = cast(HTTP1Connection, request_conn)
+        stream = cast(ClientStream, connection.stream)
+        if stream.last or stream.closed() or (self._closing and stream.busy):
+            stream.hang_up()
+        arrival = Arrival(self._application, connection)
+        stream.await_request(arrival)
+        return arrival
 
     def on_close(self, server_conn: object) -> None:
-        self._streams.pop(cast(ClientStream, cast(HTTP1ServerConnection, server_conn).stream), None)
+        stream = cast(ClientStream, cast(HTTP1ServerConnection, server_conn).stream)
+        stream.owner = None  # each refers to the other
+        self._streams.pop(stream, None)
         super().on_close(server_conn)
 
     def _sweep(self) -> None:
@@ -85,14 +97,11 @@ class Server(HTTPServer):
         long = self._application.gateway.settings.proxy.silence_seconds
         for stream in list(self._streams):
             if stream.busy:
-                waits_for_client = stream.reading() or stream.writing()
-                if waits_for_client and now - stream.active_at > (long if stream.patient else short):
-                    stream.close()
-            elif stream.begun_at is not None and now - stream.begun_at > short:
-                message = f"The request did not arrive within {short:g} seconds (limits.header_seconds)."
-                stream.refuse(Refusal(message, status=408, code="request_timeout"))
-            elif now - stream.active_at > short:
-                stream.close()
+                limit, setting = (long, "proxy.silence_seconds") if stream.patient else (short, "limits.header_seconds")
+                if stream.waits_for_client and now - stream.active_at > limit:
+                    stream.refuse(_too_slow(f"The client was silent for {limit:g} seconds ({setting})."))
+            elif now - (stream.begun_at or stream.active_at) > short:
+                _end(stream, _too_slow(f"The request did not arrive within {short:g} seconds (limits.header_seconds)."))
         for handler in list(self._application.proxying):
             handler.recheck()
 
@@ -101,14 +110,34 @@ class Server(HTTPServer):
         self.stop()
         self._closing = True
         deadline = time.monotonic() + seconds
-        while time.monotonic() < deadline:
-            for stream in list(self._streams):
-                if not stream.busy and stream.begun_at is None:
-                    stream.close()
-            if not self._streams and not self._application.proxying:
-                break
+        while (self._streams or self._application.proxying) and time.monotonic() < deadline:
             await asyncio.sleep(0.01)
+            for stream in list(self._streams):
+                if _is_idle(stream):
+                    stream.hang_up()
         self._sweeper.stop()
-        await self.close_all_connections()
-        for task in list(ClientStream.lingering):
-            task.cancel()
+        stopping = Unavailable("The gateway is stopping (server.shutdown_seconds).", code="stopping")
+        for handler in list(self._application.proxying):
+            handler.interrupt(stopping)
+        for stream in list(self._streams):
+            _end(stream, stopping)
+        with suppress(TimeoutError):  # Tornado waits for a handler that has yet to take its request's body
+            async with asyncio.timeout(0.5):
+                await asyncio.shield(self.close_all_connections())
+        await self._lingering.close()
+
+
+def _is_idle(stream: ClientStream) -> bool:
+    return not stream.busy and stream.begun_at is None
+
+
+def _end(stream: ClientStream, refusal: Refusal) -> None:
+    """An idle client gets no answer, as it would take that for the answer to its next request."""
+    if _is_idle(stream):
+        stream.hang_up()
+    else:
+        stream.refuse(refusal)
+
+
+def _too_slow(message: str) -> Refusal:
+    return Refusal(message, status=408, code="request_timeout")

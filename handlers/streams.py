@@ -1,47 +1,91 @@
-"""A client's socket. Where Tornado would hang up without a word, this says why, and waits to be heard."""
+"""A client's socket. Where Tornado would hang up without a word, this has the request refused in so many words."""
 
-import asyncio
 import socket
+import ssl
+import struct
+import sys
 import time
-from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, Protocol
 
 from tornado.concurrent import Future
+from tornado.httputil import HTTPInputError
 from tornado.iostream import IOStream, SSLIOStream, UnsatisfiableReadError
 
 from gatekeeper.core.errors import Invalid, Refusal, TooLarge
+from gatekeeper.handlers.crowding import Allowance, Lingering
 
-LINGER_SECONDS = 10
-MAX_LINGERING = 256
+SMALL_BYTES = 8 * 1024  # a request that comes in one read of this size is not worth counting
 
 _TORNADOS_400 = b"HTTP/1.1 400 Bad Request\r\n\r\n"
-_CONTINUE = b"HTTP/1.1 100 (Continue)\r\n\r\n"
+_LINGER_OPTION = "HH" if sys.platform == "win32" else "ii"
 
-# Makes a whole answer, and logs it, from a refusal, the peer's address and what has come of the request.
-Refuser = Callable[[Refusal, str, bytes], bytes]
+
+class Owner(Protocol):
+    def interrupt(self, refusal: Refusal) -> None:
+        """End the request with this refusal, and log it. Does nothing if it has ended."""
+
+
+def _malformed() -> Refusal:
+    return Invalid("The request is not valid HTTP.", code="malformed_request")
 
 
 class ClientStream(IOStream):
-    lingering: set[asyncio.Task[None]] = set()  # noqa: RUF012 (shared on purpose)
-
-    def __init__(self, sock: socket.socket, peer: str, header_limit: int, refuser: Refuser) -> None:
+    def __init__(self, sock: socket.socket, peer: str, arriving: Allowance, lingering: Lingering) -> None:
         self.peer = peer
         self.local_address: tuple[str, int] = sock.getsockname()[:2]
-        self.linger = False  # the client may still be sending
-        self._header_limit = header_limit
-        self._refuser = refuser
-        self.await_request()
+        self.last = False  # close after this answer, and gently: the client may still be sending
+        self._resets = False
+        self._arriving = arriving
+        self._lingering = lingering
+        self.await_request(None)
         super().__init__(sock)
         with suppress(OSError):
             super().set_nodelay(True)
 
-    def await_request(self) -> None:
+    # A request's course
+
+    def await_request(self, owner: Owner | None) -> None:
+        self.owner = owner
         self.active_at = time.monotonic()  # when a byte last moved
         self.begun_at: float | None = None  # when this request's first byte came
         self.busy = False  # a handler has the request
         self.patient = False  # an admitted, proxied request, which may be silent for longer
-        self.answered = False
+        self._counted = False
+
+    def hand_to(self, handler: Owner) -> None:
+        self.owner, self.busy = handler, True
+        if self._counted:
+            self._arriving.release(self)
+
+    @property
+    def waits_for_client(self) -> bool:
+        return not self.busy or self.reading() or self.writing()
+
+    @property
+    def unread(self) -> bytes:
+        return bytes(self._read_buffer)
+
+    def refuse(self, refusal: Refusal) -> None:
+        """End the request, with this answer if it has none yet, and close."""
+        if self.owner is not None:
+            self.owner.interrupt(refusal)
+        self.hang_up()
+
+    def hang_up(self) -> None:
+        """Close, and drop what is unread: Tornado would go on to serve it."""
+        self._read_buffer.clear()
+        self._read_buffer_size = 0
+        super().close()
+
+    def reset_on_close(self, resets: bool) -> None:
+        """For as long as a plain close, even that of a killed process, would make a cut answer look whole."""
+        if not self.closed():
+            self._resets = resets
+            with suppress(OSError):
+                self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack(_LINGER_OPTION, resets, 0))
+
+    # Where we differ from Tornado
 
     def set_nodelay(self, value: bool) -> None:
         """Always on. Tornado would switch it on and off, two system calls, for every request."""
@@ -50,6 +94,9 @@ class ClientStream(IOStream):
         count = super().read_from_fd(buf)
         if count:
             self.active_at = time.monotonic()
+            if not self.busy and (self.begun_at is not None or count > SMALL_BYTES):
+                self._counted = True
+                self._arriving.take(self, count)
             if self.begun_at is None:
                 self.begun_at = self.active_at
         return count
@@ -61,45 +108,28 @@ class ClientStream(IOStream):
         return count
 
     def write(self, data: bytes | memoryview) -> "Future[None]":
-        if not self.answered and data != _CONTINUE:
-            self.answered = True
-            if data == _TORNADOS_400:
-                self.linger = True
-                data = self._refuser(
-                    Invalid("The request is not valid HTTP.", code="malformed_request"), self.peer, b""
-                )
+        # Tornado has no hook for a malformed request. It writes this, even into an answer that has begun.
+        if data == _TORNADOS_400 and isinstance(sys.exception(), HTTPInputError) and self.owner is not None:
+            self.owner.interrupt(_malformed())
+            data = b""
         return super().write(data)
 
-    def refuse(self, refusal: Refusal, head: bytes | None = None) -> None:
-        """Answer a request that no handler will see, and close."""
-        if not self.closed() and not self.answered:
-            self.linger = True
-            self.write(self._refuser(refusal, self.peer, head or bytes(self._read_buffer[: self._header_limit])))
-        super().close()
-
     def close(self, exc_info: Any = False) -> None:
-        if isinstance(exc_info, UnsatisfiableReadError) and not self.busy and not self.answered and self._read_regex:
-            self.refuse(TooLarge("The request's header", self._header_limit, "limits.header_bytes", status=431))
-        else:
+        if not isinstance(exc_info, UnsatisfiableReadError):
             super().close(exc_info)
+        elif self._read_regex is not None:
+            self.refuse(TooLarge("The request's header", self._read_max_bytes or 0, "limits.header_bytes", status=431))
+        else:  # a chunk's size that never ends
+            self.refuse(_malformed())
 
     def close_fd(self) -> None:
-        if self.linger and len(self.lingering) < MAX_LINGERING:
-            task = asyncio.ensure_future(_drain(socket.socket(fileno=self.socket.detach())))
-            self.lingering.add(task)
-            task.add_done_callback(self.lingering.discard)
+        self._arriving.release(self)
+        if self.last and not self._resets:
+            self._lingering.add(socket.socket(fileno=self.socket.detach()))
         super().close_fd()
 
 
 class SecureClientStream(ClientStream, SSLIOStream):
-    pass
-
-
-async def _drain(sock: socket.socket) -> None:
-    """Closing a socket with unread input resets it, and the client may then never see our answer."""
-    with sock, suppress(OSError):
-        sock.setblocking(False)
-        sock.shutdown(socket.SHUT_WR)
-        async with asyncio.timeout(LINGER_SECONDS):
-            while await asyncio.get_running_loop().sock_recv(sock, 256 * 1024):  # noqa: ASYNC110
-                await asyncio.sleep(0)
+    def _is_connreset(self, error: BaseException) -> bool:
+        """A broken record is the client's fault too. Tornado would log a traceback."""
+        return isinstance(error, ssl.SSLError) or super()._is_connreset(error)

@@ -19,7 +19,6 @@ class Answer:
         self.length: int | None = None
         self.chunks: list[bytes] = []
         self.buffered = 0
-        self.begun = False
         self.complete = False
         self.reusable = False  # it ended cleanly, and nothing else can follow on its connection
         self._to_head_request = to_head_request
@@ -30,7 +29,6 @@ class Answer:
 
     def feed(self, data: bytes) -> None:
         assert self._parser is not None
-        self.begun = True
         self._unparsed += len(data)
         try:
             self._parser.feed_data(data)

@@ -11,6 +11,7 @@ from tornado.httputil import HTTPHeaders
 
 from gatekeeper.upstream.answer import Answer, Headers
 from gatekeeper.upstream.connection import Origin
+from gatekeeper.upstream.errors import UpstreamError
 from gatekeeper.upstream.exchange import Exchange
 from gatekeeper.upstream.pool import Pool
 
@@ -21,7 +22,8 @@ class PooledClient(AsyncHTTPClient):
     """An AsyncHTTPClient with keep-alive, back-pressure and no queue.
 
     `fetch` honours `body_producer`, `header_callback` and an awaited `streaming_callback`. It follows no
-    redirect and decompresses nothing. Time-outs are the client's own: for connecting and for silence.
+    redirect, decompresses nothing and adds no header. Time-outs and trusted authorities are the client's own,
+    and never a request's.
     The proxy calls `exchange`, on which `fetch` is built, to be spared two copies of every header.
     """
 
@@ -36,7 +38,7 @@ class PooledClient(AsyncHTTPClient):
         super().initialize(defaults)
         self.pool = Pool(connect_seconds, silence_seconds, ca_file)
         self._max_body_size = max_body_size
-        self._fetches: set[asyncio.Task[None]] = set()
+        self._fetches: set[asyncio.Task[HTTPResponse]] = set()
 
     def close(self) -> None:
         for task in self._fetches:
@@ -56,15 +58,14 @@ class PooledClient(AsyncHTTPClient):
         return Exchange(self.pool, origin, method, target, headers, body, length)
 
     def fetch_impl(self, request: HTTPRequest, callback: Callable[[HTTPResponse], None]) -> None:
-        async def run() -> None:
-            try:
-                callback(await self._fetch(request))
-            except Exception as error:
-                callback(HTTPResponse(request, 599, error=error))
+        def report(task: asyncio.Task[HTTPResponse]) -> None:
+            self._fetches.discard(task)
+            error = UpstreamError("the client is closed") if task.cancelled() else task.exception()
+            callback(HTTPResponse(request, 599, error=error) if error else task.result())
 
-        task = asyncio.create_task(run())
+        task = asyncio.create_task(self._fetch(request))
         self._fetches.add(task)
-        task.add_done_callback(self._fetches.discard)
+        task.add_done_callback(report)
 
     async def _fetch(self, request: HTTPRequest) -> HTTPResponse:
         url = urlsplit(request.url)
@@ -103,14 +104,17 @@ class PooledClient(AsyncHTTPClient):
 
 
 async def _upload(producer: Callable[..., Any], exchange: Exchange) -> None:
+    def write(chunk: bytes) -> asyncio.Future[None]:
+        # Never a future that is done already, or a producer that awaits it would keep the loop to itself.
+        return exchange.write(chunk) or asyncio.ensure_future(asyncio.sleep(0))
+
     try:
-        # As tasks, so that the chunks of a producer that does not await its writes are sent too.
-        await producer(lambda chunk: asyncio.ensure_future(exchange.write(chunk)))
-        await asyncio.sleep(0)
+        if (pending := producer(write)) is not None:
+            await pending
+        exchange.end()
     except Exception:
         exchange.close()
         raise
-    exchange.end()
 
 
 def _announce(answer: Answer, header_callback: Callable[[str], None]) -> None:

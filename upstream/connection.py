@@ -1,7 +1,9 @@
 """One socket to an upstream. It carries one exchange at a time, and trusts no byte that comes between two."""
 
 import asyncio
+import errno
 import os
+import socket
 from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple, Protocol, cast
@@ -22,7 +24,7 @@ class Origin(NamedTuple):
 class Listener(Protocol):
     def received(self, data: bytes) -> None: ...
     def writable(self) -> None: ...
-    def disconnected(self, error: Exception | None) -> None: ...
+    def disconnected(self, cleanly: bool) -> None: ...
 
 
 class Connection(asyncio.Protocol):
@@ -34,6 +36,19 @@ class Connection(asyncio.Protocol):
         self.congested = False
         self.idle_since = 0.0
         self._on_lost = on_lost
+
+    async def ready(self) -> None:
+        """Wait until a request can be sent."""
+
+    def write(self, data: bytes) -> None:
+        if not self.transport.is_closing():  # uvloop would raise
+            self.transport.write(data)
+
+    def close(self) -> None:
+        self.listener = None
+        self.transport.abort()
+
+    # What the event loop tells us.
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
@@ -54,14 +69,14 @@ class Connection(asyncio.Protocol):
 
     def eof_received(self) -> None:
         # Said now: connection_lost would wait for an upload that the upstream no longer reads.
-        if self.listener is not None:
-            self.listener.disconnected(None)
+        # And uvloop reports a reset as a plain end, when it comes together with the last bytes.
+        error = self.transport.get_extra_info("socket").getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+        self._end(cleanly=error != errno.ECONNRESET)
 
     def connection_lost(self, error: Exception | None) -> None:
-        if error is not None and self.origin.scheme == "http":
+        if error is not None:
             self._read_last_words()
-        if self.listener is not None:
-            self.listener.disconnected(error)
+        self._end(cleanly=False)
         self._on_lost(self)
 
     def _read_last_words(self) -> None:
@@ -69,8 +84,8 @@ class Connection(asyncio.Protocol):
         with suppress(OSError, AttributeError):
             descriptor = self.transport.get_extra_info("socket").fileno()
             while self.listener is not None and (data := os.read(descriptor, 65536)):
-                self.listener.received(data)
+                self.data_received(data)
 
-    def close(self) -> None:
-        self.listener = None
-        self.transport.abort()
+    def _end(self, cleanly: bool) -> None:
+        if self.listener is not None:
+            self.listener.disconnected(cleanly)

@@ -1,6 +1,7 @@
 """One request and its answer, streamed both ways with back-pressure."""
 
 import asyncio
+from io import BytesIO
 
 from gatekeeper.upstream.answer import Answer, Headers
 from gatekeeper.upstream.connection import Connection, Origin
@@ -34,8 +35,7 @@ class Exchange:
         """`headers` hold no Host and no framing. A `body` of None is streamed: `length` bytes, or in chunks."""
         lines = [f"{method} {target} HTTP/1.1\r\nHost: {origin.authority}"]
         lines += [f"{name}: {value}" for name, value in headers]
-        self._chunked = body is None and length is None
-        if self._chunked:
+        if body is None and length is None:
             lines.append("Transfer-Encoding: chunked")
         elif body is None or body or method in _BODY_EXPECTED:
             lines.append(f"Content-Length: {length if body is None else len(body)}")
@@ -48,12 +48,12 @@ class Exchange:
         self._pool = pool
         self._request = head.encode("latin-1") + b"\r\n\r\n" + (body or b"")
         self._sent = body is not None
-        self._repeatable = self._sent and method in _REPEATABLE
+        self._unsent = length  # of a streamed body
+        self._repeatable = body == b"" and method in _REPEATABLE
         self._reused = False
         self._connection: Connection | None = None
         self._error: UpstreamError | None = None
         self._paused = False
-        self._high_water = HIGH_WATER
         self._reader: asyncio.Future[None] | None = None
         self._writer: asyncio.Future[None] | None = None
         self._progress_at = 0.0
@@ -71,38 +71,55 @@ class Exchange:
             raise UpstreamError(f"{self.origin.authority} closed the connection at once")
         self._connection = connection
         connection.listener = self
-        connection.transport.write(self._request)
+        connection.write(self._request)
         self._progress_at = self._pool.loop.time()
-        if self._timer is None:
-            self._timer = self._pool.loop.call_later(self._pool.silence_seconds, self._check_silence)
+        self._timer = self._pool.loop.call_later(self._pool.silence_seconds, self._check_silence)
 
-    async def write(self, chunk: bytes) -> None:
-        """Send more of the body. Once the exchange is over this does nothing: `head` and `read` say why."""
+    def write(self, chunk: bytes) -> asyncio.Future[None] | None:
+        """Send more of the body. Returns a future to wait for, if the upstream is behind.
+
+        Once the exchange is over this does nothing: `head` and `read` say why.
+        """
         connection = self._connection
-        if connection is None or not chunk or connection.transport.is_closing():
-            return
-        connection.transport.write(b"%x\r\n%b\r\n" % (len(chunk), chunk) if self._chunked else chunk)
+        if connection is None or not chunk:
+            return None
+        if self._unsent is None:
+            chunk = b"%x\r\n%b\r\n" % (len(chunk), chunk)
+        elif len(chunk) <= self._unsent:
+            self._unsent -= len(chunk)
+        else:
+            raise ValueError("a body longer than its Content-Length")
+        connection.write(chunk)
         self._progress_at = self._pool.loop.time()
-        if connection.congested and self._connection is not None:
+        if not connection.congested:
+            return None
+        if self._writer is None or self._writer.done():
             self._writer = self._pool.loop.create_future()
-            await self._writer
+        return self._writer
 
     def end(self) -> None:
+        if self._connection is None:
+            return
+        if self._unsent is None:
+            self._connection.write(b"0\r\n\r\n")
+        elif self._unsent:
+            raise ValueError("a body shorter than its Content-Length")
         self._sent = True
-        if self._chunked and self._connection is not None and not self._connection.transport.is_closing():
-            self._connection.transport.write(b"0\r\n\r\n")
+        self._progress_at = self._pool.loop.time()
 
     async def head(self) -> Answer:
         """Wait for the final status and headers."""
-        while not self.answer.status:
-            if self._error is None:
-                await self._more()
-            elif self._reused and not self.answer.begun:
-                self._error, self._repeatable = None, False
-                self.answer = Answer(to_head_request=self._request.startswith(b"HEAD "))
-                await self.start()
-            else:
-                raise self._error
+        while not self.answer.status and self._error is None:
+            await self._more()
+        # Some servers say 408 as they close an idle connection. That is no answer to this request.
+        if self._reused and self.answer.status in (0, 408):
+            self._finish(None)
+            self._repeatable = self._paused = False
+            self.answer = Answer(to_head_request=self._request.startswith(b"HEAD "))
+            await self.start()
+            return await self.head()
+        if self._error is not None and not self.answer.status:
+            raise self._error
         return self.answer
 
     async def read(self) -> bytes:
@@ -114,19 +131,19 @@ class Exchange:
         return self.answer.take()
 
     async def read_all(self, limit: int) -> bytes:
-        self._high_water = limit
-        while max(self.answer.buffered, self.answer.length or 0) <= limit:
-            if self.answer.complete:
-                return self.answer.take()
-            if self._error is not None:
-                raise self._error
-            await self._more()
+        answer = self.answer
+        if answer.complete and answer.buffered <= limit:
+            return answer.take()
+        body = BytesIO()  # and no list, which an answer in tiny chunks would make many times its size
+        while max(body.tell(), answer.length or 0) <= limit:
+            if not body.write(await self.read()):
+                return body.getvalue()
         raise AnswerTooLargeError(f"{self.origin.authority} sent more than {limit} bytes")
 
     def close(self) -> None:
         """Give up whatever is unfinished. Harmless after a whole exchange."""
+        self._reused = False
         if not self.answer.complete:
-            self._reused = False
             self._finish(self._error or UpstreamError("the exchange was abandoned"))
 
     def _more(self) -> asyncio.Future[None]:
@@ -150,7 +167,7 @@ class Exchange:
             self._finish(None)
             return
         self._progress_at = self._pool.loop.time()
-        if answer.buffered > self._high_water and not self._paused and self._connection is not None:
+        if answer.buffered > HIGH_WATER and not self._paused and self._connection is not None:
             self._paused = True
             if not self._connection.transport.is_closing():
                 self._connection.transport.pause_reading()
@@ -160,16 +177,19 @@ class Exchange:
         self._progress_at = self._pool.loop.time()
         _wake(self._writer)
 
-    def disconnected(self, error: Exception | None) -> None:
-        if error is None:
+    def disconnected(self, cleanly: bool) -> None:
+        if cleanly:
             self.answer.end_of_input()
         problem = f"{self.origin.authority} closed the connection before its answer was whole"
         self._finish(None if self.answer.complete else UpstreamError(problem))
 
     def _check_silence(self) -> None:
         limit = self._pool.silence_seconds
-        # While we are paused, the silence is our client's and not the upstream's.
-        remaining = limit if self._paused else self._progress_at + limit - self._pool.loop.time()
+        # The silence is our caller's while it takes no more of the answer, or owes us more of the body.
+        ours = self._paused or (not self._sent and self._connection is not None and not self._connection.congested)
+        if ours:
+            self._progress_at = self._pool.loop.time()
+        remaining = self._progress_at + limit - self._pool.loop.time()
         if remaining > 0.005:
             self._timer = self._pool.loop.call_later(remaining, self._check_silence)
         else:

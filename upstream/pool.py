@@ -4,13 +4,15 @@ import asyncio
 import ipaddress
 import socket
 import ssl
-from functools import cached_property
+from concurrent.futures import ThreadPoolExecutor
 
+from gatekeeper.upstream import tls
 from gatekeeper.upstream.connection import Connection, Origin
 from gatekeeper.upstream.errors import UpstreamError
 
 MAX_IDLE = 128  # per origin
 IDLE_SECONDS = 30
+MAX_LOOKUPS = 64  # of different names at once
 
 
 def is_link_local(address: str) -> bool:
@@ -28,6 +30,9 @@ class Pool:
         self._ca_file = ca_file
         self._idle: dict[Origin, dict[Connection, None]] = {}  # oldest first
         self._resolving: dict[str, asyncio.Future[list[str]]] = {}
+        # Threads of its own, so that a name server that hangs holds up no other work.
+        self._resolver = ThreadPoolExecutor(MAX_LOOKUPS, "resolver")
+        self._tls_context: ssl.SSLContext | None = None
         self._sweep: asyncio.TimerHandle | None = None
         self._closed = False
 
@@ -53,6 +58,8 @@ class Pool:
             self._sweep = self.loop.call_later(IDLE_SECONDS, self._close_old)
 
     async def connect(self, origin: Origin) -> Connection:
+        if self._closed:
+            raise UpstreamError("the client is closed")
         try:
             async with asyncio.timeout(self._connect_seconds):
                 *others, last = await self.resolve(origin.host)
@@ -73,29 +80,33 @@ class Pool:
         except ValueError:
             pass
         if host not in self._resolving:
-            lookup = self._resolving[host] = self.loop.run_in_executor(None, _addresses_of, host)
-            lookup.add_done_callback(lambda done: (self._resolving.pop(host), done.cancelled() or done.exception()))
+            self._resolving[host] = self.loop.run_in_executor(self._resolver, _addresses_of, host)
+            self._resolving[host].add_done_callback(lambda _: self._end_lookup(host))
         return await asyncio.shield(self._resolving[host])
+
+    def _end_lookup(self, host: str) -> None:
+        lookup = self._resolving.pop(host)
+        if not lookup.cancelled():
+            lookup.exception()  # or asyncio logs it, when all who asked have given up
 
     async def _connect_to(self, origin: Origin, address: str) -> Connection:
         if is_link_local(address):
             raise OSError(f"{address} is link-local")
-        secure = origin.scheme == "https"
-        _, connection = await self.loop.create_connection(
-            lambda: Connection(origin, self._forget),
-            address,
-            origin.port,
-            ssl=await asyncio.to_thread(lambda: self._tls) if secure else None,
-            server_hostname=origin.host if secure else None,
-        )
+        connection = await self._new_connection(origin)
+        await self.loop.create_connection(lambda: connection, address, origin.port)
+        try:
+            await connection.ready()
+        except BaseException:
+            connection.close()
+            raise
         return connection
 
-    @cached_property
-    def _tls(self) -> ssl.SSLContext:
-        context = ssl.create_default_context()
-        if self._ca_file:
-            context.load_verify_locations(self._ca_file)
-        return context
+    async def _new_connection(self, origin: Origin) -> Connection:
+        if origin.scheme != "https":
+            return Connection(origin, self._forget)
+        if self._tls_context is None:
+            self._tls_context = await asyncio.to_thread(tls.client_context, self._ca_file)
+        return tls.SecureConnection(origin, self._forget, self._tls_context)
 
     def _forget(self, connection: Connection) -> None:
         self._idle.get(connection.origin, {}).pop(connection, None)
@@ -118,6 +129,7 @@ class Pool:
         if self._sweep is not None:
             self._sweep.cancel()
         self._close_idle_before(float("inf"))
+        self._resolver.shutdown(wait=False)
 
 
 def _addresses_of(host: str) -> list[str]:

@@ -1,7 +1,7 @@
 """Reads proxied paths and registered endpoints. A path is judged decoded, and forwarded as it was spelled."""
 
 import re
-from urllib.parse import unquote_plus, unquote_to_bytes
+from urllib.parse import unquote, unquote_plus, unquote_to_bytes
 
 from gatekeeper.core.errors import Invalid
 
@@ -9,7 +9,7 @@ PLACEHOLDER = "{}"
 LONGEST_ENDPOINT = 255
 
 _PLAIN = re.compile(r"[\w/,:@~+=-]*", re.ASCII)
-_UNSAFE = re.compile(r"[\x00-\x1f\x7f\\]")
+_UNSAFE = re.compile(r"[\x00-\x1f\x7f-\x9f\\]")
 _PLACEHOLDER = re.compile(r"[^{}]*(\{[^{}]+\}[^{}]*)+")
 
 
@@ -48,10 +48,21 @@ def normal_endpoint(endpoint: str) -> tuple[str, str]:
         problem = "must have no empty, '.' or '..' segment."
     elif any(re.search("[{}]", segment) and not _PLACEHOLDER.fullmatch(segment) for segment in segments):
         problem = "must write each placeholder as {name}."
+    elif not all("{" in segment or _is_literal(segment) for segment in segments):
+        problem = "must not encode a slash, a backslash, a brace, a dot segment or a control character."
     else:
-        shape = (PLACEHOLDER if "{" in s else unquote_to_bytes(s).decode(errors="replace") for s in segments)
+        shape = (PLACEHOLDER if "{" in segment else unquote(segment) for segment in segments)
         return "/".join(segments) + "/", "/".join(shape)
     raise Invalid(f"endpoint {problem}", fields={"endpoint": problem})
+
+
+def _is_literal(segment: str) -> bool:
+    """Whether a request can name this segment, and its decoded form is still one literal in a shape."""
+    try:
+        (decoded,) = segments_of(segment.encode().decode("latin-1"))
+    except Invalid:
+        return False
+    return "{" not in decoded and "}" not in decoded
 
 
 def is_listed(segments: list[str], patterns: tuple[str, ...]) -> bool:

@@ -91,9 +91,11 @@ class Router:
         if not name or not path:
             raise Invalid("Invalid path format.", code="invalid_path")
         service = self._view.services.named("proxy", name)
-        segments = paths.segments_of(path, service is not None and service.allow_encoded_slashes)
         allowed: set[str] = set()
-        if service is not None:
+        if service is None:
+            paths.segments_of(spelled)  # a bad path is 400, whether or not there is such a service
+        else:
+            segments = paths.segments_of(path, service.allow_encoded_slashes)
             for node in self._tree(service).fitting(segments):
                 if method in node.methods and node.route is not None:
                     return Match(service, node.route, self._upstream(service, node.route), path, segments)

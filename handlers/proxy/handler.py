@@ -1,39 +1,28 @@
-"""One proxied request, from its admission to the last byte of its answer."""
+"""Admits a proxied request, hands it to a relay, and ends it when its client or its right is gone."""
 
-import asyncio
-import socket
-import struct
 import time
-from contextlib import suppress
-from typing import Any
+from collections.abc import Awaitable
 
 from tornado.web import stream_request_body
 
 from gatekeeper.core.access import admission
 from gatekeeper.core.access.callers import Caller
-from gatekeeper.core.errors import BadGateway, Refusal, TooLarge
+from gatekeeper.core.errors import BadGateway, Refusal
 from gatekeeper.core.farms.judge import Judge
 from gatekeeper.core.farms.policy import ScopedRequest
-from gatekeeper.core.farms.source import refusal_for
 from gatekeeper.core.registry import paths
 from gatekeeper.core.registry.router import Match
 from gatekeeper.core.traffic import Contact
-from gatekeeper.handlers.api.base import BearerHandler
+from gatekeeper.handlers import refusals
 from gatekeeper.handlers.base import Access
 from gatekeeper.handlers.proxy import headers
+from gatekeeper.handlers.proxy.answering import AnsweringHandler
+from gatekeeper.handlers.proxy.relays import Held, Relay, Streamed
 from gatekeeper.upstream.answer import Headers
-from gatekeeper.upstream.errors import UpstreamError
-from gatekeeper.upstream.exchange import Exchange
-
-SLICE_BYTES = 1024 * 1024  # of a held answer, written between two turns of the event loop
-
-
-def _client_left() -> Refusal:
-    return Refusal("The client closed the connection.", status=499, code="client_left")
 
 
 @stream_request_body
-class ProxyHandler(BearerHandler):
+class ProxyHandler(AnsweringHandler):
     """Tornado calls `prepare`, then `data_received` for each chunk of the body, then the method."""
 
     access = Access.USER
@@ -41,94 +30,77 @@ class ProxyHandler(BearerHandler):
     _match: Match
     _length: int | None = None  # of the request's body; None if chunked
     _received = 0
-    _body_read = False
-    _forwarded = False
-    _scoped: ScopedRequest | None = None
-    _exchange: Exchange | None = None
-    _answering: asyncio.Task[None] | None = None  # relays the answer while the upload is still going
-    _flushing: asyncio.Future[None] | None = None
+    _relay: Relay | None = None  # from admission to the end
 
     def initialize(self, spelled: str) -> None:
         self._spelled = spelled
-        self._method = str(self.request.method)
-        self._held: list[bytes] = []
+        self.method = str(self.request.method)
 
     async def prepare(self) -> None:
         self._length = headers.body_length(self.request.headers)
         # Tornado closes the connection after an answer from here, so a request with no body is judged later.
-        if self._length != 0:
-            await self._admit()
-            if self._exchange is not None:
-                self._answering = asyncio.create_task(self._answer_during_upload())
-            elif self._scoped is not None and self._scoped.is_write:
-                await self._scoped.check_url()
+        if self._length != 0 and (relay := await self._admit()):
+            relay.require_size(self._length or 0)
+            await relay.start()
+            if self.request.headers.get("Expect", "").lower() == "100-continue":
+                self.request.headers["Expect"] = "100-continue"  # the one spelling that Tornado knows
 
-    async def data_received(self, chunk: bytes) -> None:
+    def data_received(self, chunk: bytes) -> Awaitable[None] | None:
+        if self._relay is None:
+            return None
         self._received += len(chunk)
         try:
-            self._require_size(self._received)
-        except TooLarge as refusal:
+            self._relay.require_size(self._received)
+        except Refusal as refusal:
             self.refuse(refusal)
-        if self._exchange is not None:
-            await self._exchange.write(chunk)
-        elif not self._finished:
-            self._held.append(chunk)
+            return None
+        return self._relay.receive(chunk)
 
-    async def _complete(self, *path: str) -> None:
-        self._body_read = True
-        if self._length == 0:
-            await self._admit()
-        if self._answering is not None and self._exchange is not None:
-            self._exchange.end()
-            await self._answering
-        elif self._exchange is not None:
-            await self._relay(self._exchange)
-        elif self._scoped is not None:
-            await self._answer_scoped(self._scoped)
+    async def _complete(self) -> None:
+        self.body_read = True
+        relay = await self._admit() if self._length == 0 else self._relay
+        if self.stream.closed():  # Tornado does not tell of a client that left before its request was read
+            raise refusals.client_left()
+        if relay is not None:
+            await relay.complete()
 
-    get = head = options = post = put = patch = delete = _complete
+    get = head = options = post = put = patch = delete = _complete  # type: ignore[assignment]
 
     # Admission
 
-    async def _admit(self) -> None:
+    async def _admit(self) -> Relay | None:
+        """Authenticate, match the route, decide. None for a preflight, which is answered here."""
+        request = self.request
         if self.is_preflight:
+            if not self.body_read:
+                self.close_afterwards()
             self.answer_preflight()
-            return
-        gateway, request = self.gateway, self.request
+            return None
         caller = await self.authenticate()
-        match = self._match = gateway.router.match(self._method, self._spelled)
+        match = self._match = self.gateway.router.match(self.method, self._spelled)
         self.service_code = match.service.code
-        self._require_admission()
-        if "Upgrade" in request.headers and request.headers["Upgrade"].lower() != "h2c":  # only an offer
+        admission.admit(caller, match.service, self.method, match.segments).enforce()
+        if "Upgrade" in request.headers and request.headers["Upgrade"].lower() != "h2c":  # which is only an offer
             raise Refusal("The gateway does not proxy WebSockets or other upgrades.", status=501, code="no_upgrade")
-
-        query = paths.last_values(request.query) if match.service.last_query_value else request.query
-        outgoing = self._headers_for_upstream(caller)
-        if admission.needs_scope_policy(caller, match.service, self._method):
-            judge = Judge(gateway.catalog, gateway.callers, match.service, self.caller)
-            self._scoped = ScopedRequest(
-                gateway.client, gateway.settings.limits, judge, match, self._method, query, outgoing
-            )
-        if self._length:
-            self._require_size(self._length)
-        if self._finished:  # the client left while we looked up its session
-            return
+        if self._finished:  # while we looked up its session
+            raise refusals.client_left()
+        self._relay = self._relay_for(caller, match)
         self.stream.patient = True
         self.application.proxying.add(self)
-        if self._scoped is None:
-            await self._forward(f"{match.upstream.path}/{match.path}{query and '?'}{query}", outgoing)
+        return self._relay
 
-    def _require_admission(self) -> None:
-        caller, match = self.caller(), self._match
-        service = self.gateway.state.view.services.get(match.service.id) or match.service
-        admission.admit(caller, service, self._method, match.segments).enforce()
-
-    def _require_size(self, size: int) -> None:
-        limits = self.gateway.settings.limits
-        if self._scoped is not None and size > limits.scoped_write_bytes:
-            raise TooLarge("The body", limits.scoped_write_bytes, "limits.scoped_write_bytes")
-        if size > limits.upload_bytes:
-            raise TooLarge("The body", limits.upload_bytes, "limits.upload_bytes")
+    def _relay_for(self, caller: Caller, match: Match) -> Relay:
+        gateway, method = self.gateway, self.method
+        query = paths.last_values(self.request.query) if match.service.last_query_value else self.request.query
+        outgoing = self._headers_for_upstream(caller)
+        if admission.needs_scope_policy(caller, match.service, method):
+            judge = Judge(gateway.catalog, gateway.callers, match.service, self.caller)
+            scoped = ScopedRequest(gateway.client, gateway.settings.limits, judge, match, method, query, outgoing)
+            return Held(self, scoped)
+        target = f"{match.upstream.path}/{match.path}{query and '?'}{query}"
+        body = b"" if self._length == 0 else None
+        exchange = gateway.client.exchange(match.upstream.origin, method, target, outgoing, body, self._length)
+        return Streamed(self, exchange)
 
     def _headers_for_upstream(self, caller: Caller) -> Headers:
         request = self.request
@@ -144,162 +116,55 @@ class ProxyHandler(BearerHandler):
             ("X-Request-ID", self.request_id),
         ]
 
-    @property
-    def _must_finish(self) -> bool:
-        """A scoped write that was forwarded is seen through, so that the catalog hears of it."""
-        return self._scoped is not None and self._scoped.written
-
     def recheck(self) -> None:
         """Called each second: a stream ends once its session or its right does."""
-        if not self._must_finish:
-            try:
-                self._require_admission()
-            except Refusal as refusal:
-                self.refuse(refusal)
-
-    # Forwarding
-
-    async def _forward(self, target: str, outgoing: Headers) -> None:
-        body = b"" if self._length == 0 else None
-        origin = self._match.upstream.origin
-        self._exchange = self.gateway.client.exchange(origin, self._method, target, outgoing, body, self._length)
-        try:
-            await self._exchange.start()
-        except UpstreamError as error:
-            raise refusal_for(error) from error
-        self._forwarded = True
-
-    async def _answer_during_upload(self) -> None:
-        assert self._exchange is not None
-        try:
-            await self._relay(self._exchange)
-        except Exception as error:
-            self._handle_request_exception(error)
-
-    async def _relay(self, exchange: Exchange) -> None:
-        try:
-            answer = await exchange.head()
-            if self._finished:
-                return
-            self._begin(answer.status, answer.headers, answer.reason)
-            chunk = answer.take()
-            if self._method == "HEAD" or answer.status in (204, 304):
-                self.flush()  # so that Tornado leaves the headers as they are
-            while not (answer.complete and not answer.chunks):
-                await self._send(chunk)
-                chunk = await exchange.read()
-        except UpstreamError as error:
-            raise refusal_for(error) from error
-        self.finish(chunk)
-
-    async def _answer_scoped(self, scoped: ScopedRequest) -> None:
-        if scoped.is_write:
-            body, self._held = b"".join(self._held), []
-            reply = await scoped.write(self.actor, body)
-        else:
-            reply = await scoped.read(self._relocate)
-        if self._finished:
+        if self._relay is None or self._relay.must_finish:
             return
-        self._begin(reply.status, [*reply.headers, ("Cache-Control", "no-store")])
-        body = b"" if reply.status in (204, 304) else reply.body
-        if len(body) <= SLICE_BYTES:
-            self.finish(body)
-            return
-        self.set_header("Content-Length", len(body))
-        for start in range(0, len(body), SLICE_BYTES):
-            await self._send(body[start : start + SLICE_BYTES])
-        self.finish()
+        service = self.gateway.state.view.services.get(self._match.service.id)
+        try:
+            if service is None:
+                raise Refusal("The service has been removed.", status=404, code="no_route")
+            if self.stream.closed():
+                raise refusals.client_left()
+            admission.admit(self.caller(), service, self.method, self._match.segments).enforce()
+        except Refusal as refusal:
+            self.refuse(refusal)
 
-    def _relocate(self, location: str) -> str:
+    # For the relays
+
+    def begin_answer(self, status: int, upstream_headers: Headers, reason: str = "") -> None:
+        problem = "It answers with errors." if status >= 500 else ""
+        self.gateway.meter.contacts[self._match.service.id] = Contact(time.time(), problem)
+        self.begin(status, headers.for_client(upstream_headers, self.relocate), reason)
+
+    def relocate(self, location: str) -> str:
         gateway_path = f"{self.application.prefix}/api/proxy/{self._match.service.proxy_name}"
         return headers.relocated(location, self._match.upstream, gateway_path)
 
-    def _begin(self, status: int, answer_headers: Headers, reason: str = "") -> None:
-        self.gateway.meter.contacts[self._match.service.id] = Contact(
-            time.time(), "It answers with errors." if status >= 500 else ""
-        )
-        if status != 200:
-            self.set_status(status, reason.strip() if reason.isascii() and reason.strip() else None)
-        own = self._headers
-        for name, value in headers.for_client(answer_headers, self._relocate):
-            if name in own and name.lower() != "date":
-                own.add(name, value)
-            else:
-                own[name] = value  # httptools has checked the characters already
-        if status == 204:
-            self.clear_header("Content-Length")
-        if not self._body_read:
-            self._close_afterwards()
-
-    async def _send(self, chunk: bytes) -> None:
-        """Write, and wait until the client has taken it."""
-        if self._finished or self.stream.closed():
-            raise _client_left()
-        self.write(chunk)
-        self._flushing = self.flush()
-        await asyncio.wait([self._flushing])
+    def fail(self, error: Exception) -> None:
+        """As if the method had raised it."""
+        self._handle_request_exception(error)
 
     # Endings
 
-    def _close_afterwards(self) -> None:
-        self.set_header("Connection", "close")
-        self.stream.linger = True
-
-    def write_refusal(self, refusal: Refusal) -> None:
-        if not self._body_read:
-            self._close_afterwards()
-        super().write_refusal(refusal)
-
     def refuse(self, refusal: Refusal) -> None:
-        if self._finished:
-            return
-        if isinstance(refusal, BadGateway) and self.service_code:
+        if isinstance(refusal, BadGateway) and self._relay is not None:
             self.gateway.meter.contacts[self._match.service.id] = Contact(time.time(), refusal.message)
         super().refuse(refusal)
 
-    def finish(self, chunk: Any = None) -> "asyncio.Future[None]":
-        # To an HTTP/1.0 client, only the connection's end can tell where an answer of no length ends.
-        unbounded = (
-            self.request.version == "HTTP/1.0" and self._headers_written and "Content-Length" not in self._headers
-        )
-        written = super().finish(chunk or None)  # Tornado refuses even an empty body after a 204
-        if unbounded:
-            written.add_done_callback(lambda _: self.stream.close())
-        return written
-
-    def abort(self) -> None:
-        if self.request.version == "HTTP/1.0" and not self.stream.closed():  # a plain close would look whole
-            self.stream.linger = False
-            with suppress(OSError):
-                self.stream.socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-        super().abort()
-
     def on_connection_close(self) -> None:
         super().on_connection_close()
-        if not self._finished and not self._must_finish:
-            self.refusal = _client_left()
-            if not self._headers_written:
-                self.set_status(499, "Client Closed Request")
-            self.abort()
+        if self._relay is None or not self._relay.must_finish:
+            self.refuse(refusals.client_left())
 
     def report(self) -> None:
         """Every ending comes through here, so this is where the upstream is let go."""
-        if self._reported:
-            return
         super().report()
+        relay, self._relay = self._relay, None
+        if relay is None:
+            return
         self.application.proxying.discard(self)
-        if self._exchange is not None:
-            self._exchange.close()
-        if self._scoped is not None:
-            self._scoped.abandon()
-        if self._flushing is not None:
-            self._flushing.cancel()
-        if self.user and self._has_written():
-            self.gateway.trail.note_write(
-                self.actor, self.user, f"{self._method} {self.request.path}", self.get_status()
-            )
-
-    def _has_written(self) -> bool:
-        if self._forwarded:
-            return admission.action_of(self._match.service, self._method, self._match.segments) != "view"
-        return self._must_finish
+        relay.close()
+        match, request = self._match, self.request
+        if relay.forwarded and self.user and admission.action_of(match.service, self.method, match.segments) != "view":
+            self.gateway.trail.note_write(self.actor, self.user, f"{self.method} {request.path}", self.get_status())

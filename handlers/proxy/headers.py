@@ -1,14 +1,15 @@
 """Which headers cross the proxy, in each direction."""
 
+import re
 from collections.abc import Callable, Iterable
 from functools import lru_cache
-from urllib.parse import urlsplit
 
 from tornado.httputil import HTTPHeaders
 
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.registry.addresses import Upstream
 from gatekeeper.upstream.answer import Headers
+from gatekeeper.upstream.connection import Origin
 
 OWN_COOKIES = "gatekeeper_"  # how the names of the gateway's cookies begin
 
@@ -22,7 +23,11 @@ _NEVER_UPSTREAM = frozenset({
     "authorization", "content-length", "expect", "host", "x-forwarded-for", "x-forwarded-proto", "x-request-id",  # ours
     "http2-settings", "proxy", "remote-user", "x-original-url", "x-rewrite-url",
 })  # fmt: skip
-_NEVER_DOWNSTREAM = frozenset({*_HOP_BY_HOP, "x-request-id"})
+# The last two would speak for the gateway's whole origin: one wipes its cookies, the other moves it.
+_NEVER_DOWNSTREAM = frozenset({*_HOP_BY_HOP, "x-request-id", "clear-site-data", "alt-svc"})
+# Browsers send a nameless cookie's value as its name, and Tornado trims even a no-break space from a name.
+_is_own = re.compile(rf"[=\s]*{OWN_COOKIES}").match
+_URL = re.compile(r"(?:(https?):)?//([^/?#]*)(.*)", re.I)
 
 
 @lru_cache(1024)
@@ -52,11 +57,7 @@ def for_upstream(headers: HTTPHeaders, via_trusted_proxy: bool) -> Headers:
 
 
 def _without_own(cookies: str) -> str:
-    return ";".join(cookie for cookie in cookies.split(";") if not _is_own(cookie)).strip()
-
-
-def _is_own(cookie: str) -> bool:
-    return cookie.lstrip("= \t").startswith(OWN_COOKIES)  # browsers send a nameless cookie's value as its name
+    return ";".join(cookie for cookie in cookies.split(";") if not _is_own(cookie)).strip(" \t")
 
 
 def for_client(headers: Headers, relocate: Callable[[str], str]) -> Headers:
@@ -78,25 +79,29 @@ def for_client(headers: Headers, relocate: Callable[[str], str]) -> Headers:
 
 def relocated(location: str, upstream: Upstream, gateway_path: str) -> str:
     """A URL that points into the upstream, as a path on the gateway. Any other stays as it is."""
-    try:
-        parts = urlsplit(location)
-        port = parts.port or (443 if (parts.scheme or upstream.origin.scheme) == "https" else 80)
-    except ValueError:
-        return location
-    if parts.netloc:
-        if parts.scheme not in ("", "http", "https") or (parts.hostname, port) != upstream.origin[1:]:
+    target = location
+    if url := _URL.fullmatch(location):
+        scheme, authority, rest = url.groups()
+        if not _names(upstream.origin, scheme or upstream.origin.scheme, authority):
             return location
-        rest = location[location.index(parts.netloc) + len(parts.netloc) :]
-        rest = rest if rest.startswith("/") else f"/{rest}"
-    elif parts.scheme or not location.startswith("/"):
-        return location
-    else:
-        rest = location
-    if rest.startswith(f"{gateway_path}/"):  # the upstream knows where it is mounted
-        return rest
-    if f"{parts.path}/".startswith(f"{upstream.path}/"):
-        return gateway_path + rest[len(upstream.path) :]
+        target = rest if rest.startswith("/") else f"/{rest}"
+    if _is_below(target, gateway_path):  # the upstream knows where it is mounted
+        return target
+    if target.startswith("/") and _is_below(target, upstream.path):
+        return gateway_path + target.removeprefix(upstream.path)
     return location
+
+
+def _names(origin: Origin, scheme: str, authority: str) -> bool:
+    """Under either scheme: told that the client came by https, a framework puts that before its own Host."""
+    host = Origin("http", origin.host, 80).authority
+    default_port = 443 if scheme.lower() == "https" else 80
+    spellings = (origin.authority, f"{host}:{origin.port}")
+    return authority.lower() in spellings or (authority.lower() == host and origin.port == default_port)
+
+
+def _is_below(target: str, path: str) -> bool:
+    return target.startswith(path) and target[len(path) :][:1] in ("", "/", "?", "#")
 
 
 def body_length(headers: HTTPHeaders) -> int | None:
