@@ -63,7 +63,7 @@ class Credentials:
 
     async def _read(self, token: str) -> Claims:
         claims = self._tokens.read(token)
-        if claims is None and token.count(".") == 2 and not self._state.fault:
+        if claims is None and self._tokens.keys_may_rotate and token.count(".") == 2 and not self._state.fault:
             await self._state.catch_up()  # or signed it with a key that was rotated in a moment ago
             claims = self._tokens.read(token)
         if claims is None:

@@ -81,14 +81,14 @@ class KeyRing:
     def __init__(self, state: State, settings: TokenSettings) -> None:
         self.algorithm = settings.algorithm
         self._view = state.view
-        self._configured = configured_secret(settings)
+        self.configured = configured_secret(settings)
         state.on_change([SigningKey], lambda: self.__dict__.pop("_keys", None))
 
     @cached_property
     def _keys(self) -> list[Key]:
         """The signing key first."""
-        if self._configured:
-            return [self._load(digest(self._configured)[:10], self._configured, None)]
+        if self.configured:
+            return [self._load(digest(self.configured)[:10], self.configured, None)]
         stored = [key for key in self._view.signing_keys if key.algorithm == self.algorithm]
         stored.sort(key=lambda key: -(key.expires_at or float("inf")))
         return [self._load(key.id, key.secret, key.expires_at) for key in stored]
@@ -100,7 +100,7 @@ class KeyRing:
             private = serialization.load_pem_private_key(
                 secret.replace("\\n", "\n").encode(),
                 None,
-                unsafe_skip_rsa_key_validation=not self._configured,  # slow, and needless for our own
+                unsafe_skip_rsa_key_validation=not self.configured,  # slow, and needless for our own
             )
             jwt.get_algorithm_by_name(self.algorithm).prepare_key(private)
         except (ValueError, TypeError, UnsupportedAlgorithm, jwt.InvalidKeyError):

@@ -40,6 +40,7 @@ def invalid_token() -> Unauthenticated:
 class Tokens:
     def __init__(self, keys: KeyRing) -> None:
         self._keys = keys
+        self.keys_may_rotate = not keys.configured
 
     def issue(self, user: User, token_type: TokenType, expires_at: float, **extra: Any) -> str:
         claims = {
