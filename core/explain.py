@@ -54,7 +54,7 @@ def _split(url: str) -> tuple[str, str]:
     except ValueError:
         raise Invalid.field("path", "That is not a path or a URL.") from None
     before, found, after = f"/{parts.path}".partition("/api/proxy/")
-    return after if found else before.lstrip("/"), parts.query
+    return (after if found else before.lstrip("/")), parts.query
 
 
 class _Inquiry:
@@ -83,6 +83,8 @@ class _Inquiry:
             verdict.enforce()
         else:
             await self._follow_scoped(match, method, query, body)
+            if not any(label in ("grant", "reason") for label, _ in self.facts):  # no record had to be judged
+                self.facts.append(self._ground(verdict))
 
     async def _follow_scoped(self, match: Match, method: str, query: str, body: bytes) -> None:
         gateway = self._gateway
@@ -94,17 +96,18 @@ class _Inquiry:
         request = ScopedRequest(gateway.client, gateway.settings.limits, judge, match, method, query, headers)
         try:
             await (request.check(body) if request.is_write else request.read(str))
-            if request.is_write and not body and method != "DELETE":
-                self.facts.append(("note", "No body was given. What a body names is checked too."))
         finally:
             self._report(findings, is_list=request.is_list)
+            if request.is_write and not body and method != "DELETE":
+                self.facts.append(("note", "No body was given. What a body names is checked too."))
 
     def _report(self, findings: list[Finding], is_list: bool) -> None:
         if is_list:
             self.facts.append(("record", "A list: each record is judged, and only those in scope are kept."))
             self.facts += dict.fromkeys(self._ground(verdict) for *_, verdict in findings if verdict.allowed)
             return
-        for action, target, verdict in findings[-MAX_FINDINGS:]:
+        outlines = [finding for finding in findings if finding[1].kind == "farm_outline" and finding[2].allowed]
+        for action, target, verdict in outlines or findings[-MAX_FINDINGS:]:
             # To a tenant admin, another tenant's record must look like one that does not exist.
             known = self._authority.platform or target.tenant_id == self._authority.tenant_id or verdict.allowed
             if known and (verdict.allowed or target.kind != "farm_outline"):

@@ -55,7 +55,7 @@ async def run(arguments: argparse.Namespace, settings: Settings) -> None:
 
 def _plant(records: Records) -> dict[str, str]:
     """Fill the calendar. Returns the farms' ids, by name."""
-    activity_type = records.add(shapes.TYPES)
+    activity_type = records.add(shapes.TYPES, shapes.BUILT_IN_TYPE)
     records.add("Fertilizers")
     records.add("Pesticides")
     farms = {name: records.add("Farm", name=name) for name in FARMS}

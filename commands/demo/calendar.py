@@ -9,6 +9,7 @@ import uuid
 from collections import deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
+from urllib.parse import unquote
 
 import jwt
 from tornado import web
@@ -34,7 +35,7 @@ class Answer(Exception):
 
 class SampleCalendar(web.Application):
     def __init__(self, key: Callable[[], Any], algorithm: str = "HS256") -> None:
-        super().__init__([(r".*", _Handler)], compress_response=True)
+        super().__init__([(r".*", CalendarHandler)], compress_response=True)
         self.key = key
         self.algorithm = algorithm
         self.records = Records()
@@ -44,7 +45,7 @@ class SampleCalendar(web.Application):
         """The gateway's log says it all."""
 
 
-class _Handler(web.RequestHandler):
+class CalendarHandler(web.RequestHandler):
     application: SampleCalendar
     suffix: str | None = None
 
@@ -98,13 +99,13 @@ class _Handler(web.RequestHandler):
         return 200 if record_id else 201, records.show(collection, saved)
 
     def locate(self) -> tuple[str | None, str, str | None]:
-        path = self.request.path
+        path = unquote(self.request.path)
         match = _PATH.fullmatch(path)
         if match is None or match[2] not in (NESTED if match[1] else (*SHAPES, "schema")):
             raise Answer(404, {"detail": "Not found."})
         self.suffix = match[4]
         if not path.endswith("/") and not self.suffix:
-            self.set_header("Location", f"{path}/")
+            self.set_header("Location", f"{self.request.path}/")
             raise Answer(301, None)
         try:
             parent, record_id = (str(uuid.UUID(text)) if text else None for text in (match[1], match[3]))

@@ -3,7 +3,7 @@
 import uuid
 from typing import Any
 
-from gatekeeper.commands.demo.shapes import ACTIVITIES, LIST_FIELDS, PARCELS, SHAPES, TYPES, reference
+from gatekeeper.commands.demo.shapes import ACTIVITIES, LIST_FIELDS, PARCELS, SHAPES, TYPES, reference, type_of
 
 Fields = dict[str, Any]
 
@@ -68,7 +68,7 @@ class Records:
 
     def show(self, collection: str, record_id: str) -> Fields:
         shape, fields = SHAPES[collection], self.rows[record_id][1]
-        record = {"@type": reference(collection, "")["@type"], "@id": f"urn:farmcalendar:{shape.urn}:{record_id}"}
+        record = {"@type": type_of(collection), "@id": f"urn:farmcalendar:{shape.urn}:{record_id}"}
         shown: Fields = record | {name: fields.get(name) for name in shape.example}
         for name, target in shape.references.items():
             value = fields.get("parcel" if target == PARCELS else name)

@@ -105,6 +105,20 @@ SHAPES = {
 }
 NESTED = ("AddRawMaterialOperations", "CompostTurningOperations", "IrrigationOperations", "Observations")
 LIST_FIELDS = ("usesAgriculturalMachinery",)
+BUILT_IN_TYPE = "00000000-0000-0000-0000-000000000002"  # an activity type that FarmCalendar starts with
+
+_TYPE_NAMES = {
+    PARCELS: "Parcel",
+    "GenericFarmAssets": "FarmAsset",
+    "FarmCrops": "Crop",
+    "FarmAnimals": "Animal",
+    **{name: name for name in ("YieldPrediction", "DiseaseDetection", "VigorEstimation", "SprayingRecommendation")},
+}
+
+
+def type_of(collection: str) -> str:
+    """A record's own @type, which is not always the name in its id."""
+    return _TYPE_NAMES.get(collection, SHAPES[collection].urn)
 
 
 def reference(collection: str, record_id: str) -> dict[str, str]:

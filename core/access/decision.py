@@ -70,9 +70,9 @@ def decide(caller: Caller, action: Action, target: Target) -> Verdict:
         # On a scoped service a grant whose scope has moved away still opens the door, to an empty room.
         right = (rights.held if service.access == "scoped" else rights.live).get(action)
         if right is None:
-            return Verdict(False, "action_missing", f"You do not have the '{action}' action on {service.name}.")
+            return _action_missing(action, service)
     elif target.kind == "shared" and action == "view":
-        return _SHARED
+        return _SHARED if "view" in rights.held else _action_missing(action, service)
     elif target.kind == "shared" and action == "delete" and not target.only_tenant:
         reason = "Only a platform admin may delete a shared record, since other tenants may be using it."
         return Verdict(False, "shared_record", reason)
@@ -94,6 +94,10 @@ def _right_on(rights: Rights, action: Action, target: Target) -> Right | None:
         or rights.on.get((action, "farm", target.farm_id))
         or rights.on.get((action, "tenant", ""))
     )
+
+
+def _action_missing(action: Action, service: Service) -> Verdict:
+    return Verdict(False, "action_missing", f"You do not have the '{action}' action on {service.name}.")
 
 
 def out_of_scope(action: Action, kind: TargetKind) -> Verdict:

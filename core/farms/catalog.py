@@ -85,10 +85,10 @@ class Catalog:
         """Look up whatever these records name that the mirror lacks. Raises if FarmCalendar cannot say."""
         places = list(places)
         tried: set[Wanted] = set()
+        if None in self._pending and len(self._wanted(places)) > SYNC_INSTEAD:
+            await self._shared(None)  # it began before these were named, so what it does not find is no miss
         for _ in ("parcels", "their farms"):
-            now = time.monotonic()
-            wanted = {one for place in places for one in self._doubts(place) if self._misses.get(one, 0) < now}
-            wanted -= tried
+            wanted = self._wanted(places) - tried
             if not wanted or self._root() is None:
                 return
             tried |= wanted
@@ -97,6 +97,10 @@ class Catalog:
                 self._note_misses(one for place in places for one in self._doubts(place))
             else:
                 await asyncio.gather(*map(self._shared, wanted))
+
+    def _wanted(self, places: list[Placement]) -> set[Wanted]:
+        now = time.monotonic()
+        return {one for place in places for one in self._doubts(place) if self._misses.get(one, 0) < now}
 
     async def _shared(self, wanted: Wanted | None) -> None:
         task = self._pending.get(wanted)

@@ -16,12 +16,14 @@ class _Wrapper(Struct):
 
     context: Raw = field(name="@context", default=Raw())
     graph: list[Raw] | None = field(name="@graph", default=None)
-    results: list[Raw] | None = None
+    id: Raw = field(name="@id", default=Raw())  # only a record has one, and its own fields may have any name
+    results: Raw = Raw()
     next: Any = None
     previous: Any = None
 
 
 _decode = msgspec.json.Decoder(list[Raw] | _Wrapper).decode
+_decode_list = msgspec.json.Decoder(list[Raw]).decode
 _NO_WRAPPER = _Wrapper()
 
 
@@ -57,14 +59,14 @@ class Envelope(Struct):
 def open_envelope(body: bytes) -> Envelope:
     try:
         content = _decode(body)
+        if isinstance(content, list):
+            return Envelope("array", content, _NO_WRAPPER)
+        if content.graph is not None:
+            return Envelope("graph", content.graph, content)
+        if content.results and not content.id:
+            return Envelope("results", _decode_list(content.results), content)
     except (ValueError, RecursionError):
         raise UnreadableError("not JSON records") from None
-    if isinstance(content, list):
-        return Envelope("array", content, _NO_WRAPPER)
-    if content.graph is not None:
-        return Envelope("graph", content.graph, content)
-    if content.results is not None:
-        return Envelope("results", content.results, content)
     return Envelope("record", [Raw(body)], _NO_WRAPPER)
 
 

@@ -28,13 +28,14 @@ KNOWN_COLLECTIONS = frozenset({FARMS, PARCELS, *SHARED_COLLECTIONS, *ASSET_COLLE
 
 FARM_FIELD = "farm"
 PARCEL_FIELDS = ("hasAgriParcel", "operatedOn")
+PARENT_FIELD = "isPartOfActivity"  # what a nested URL sets
 REFERENCE_FIELDS = {  # and the collections that they point into; catalog.references adds to these
     "activityType": "FarmCalendarActivityTypes",
     "hasAgriCrop": "FarmCrops",
     "hasAnimal": "FarmAnimals",
     "hasMeasurement": ACTIVITIES,
     "hasNestedOperation": ACTIVITIES,
-    "isPartOfActivity": ACTIVITIES,
+    PARENT_FIELD: ACTIVITIES,
     "relatedObservation": "Observations",
     "usesAgriculturalMachinery": "AgriculturalMachines",
     "usesFertilizer": "Fertilizers",
@@ -47,7 +48,7 @@ JSON_LD = "application/ld+json"
 SCHEMA_JSON = "application/vnd.oai.openapi+json, application/json"
 
 _VERSION = re.compile(r"v\d+")
-_SUFFIXED = re.compile(r"([0-9a-fA-F-]{32,36})\.(\w+)")
+_SUFFIXED = re.compile(r"([^.]+)\.(\w+)")
 
 
 class Kind(Enum):
@@ -84,6 +85,11 @@ class Resource(Struct, frozen=True):
     parent: tuple[str, str] | None = None  # its collection and id, in a nested URL
     suffix: str = ""  # a format suffix, cut off the id
 
+    @property
+    def segments(self) -> list[str]:
+        """Below the root, and without the suffix."""
+        return [*(self.parent or ()), self.collection, *([] if self.id is None else [self.id])]
+
 
 def resource_at(segments: list[str]) -> Resource:
     start = 1 if segments[0] == "api" else 0
@@ -98,6 +104,14 @@ def resource_at(segments: list[str]) -> Resource:
     return Resource(tuple(segments[:start]), rest[0], rest[1] if len(rest) > 1 else None, parent, suffix)
 
 
+def id_in_url(segment: str) -> str:
+    """One spelling for all that Django takes for the same id: braces, urn:uuid:, any case, any hyphens."""
+    try:
+        return str(uuid.UUID(segment))
+    except ValueError:
+        return segment
+
+
 def api_root(source: str) -> str:
     """From catalog.source, which may end in /api/ or in /api/v1/."""
     source = source.rstrip("/")
@@ -108,7 +122,6 @@ def api_root(source: str) -> str:
 # References
 
 
-@lru_cache(maxsize=16384)
 def _uuid_in(text: str) -> str:
     try:
         return str(uuid.UUID(text.rpartition(":")[2]))
@@ -116,17 +129,28 @@ def _uuid_in(text: str) -> str:
         raise UnreadableError("not a reference") from None
 
 
+_remembered_uuid_in = lru_cache(maxsize=16384)(_uuid_in)
+
+
 def id_in(reference: object) -> str:
     """As FarmCalendar reads one: an object with @id, a URN or a bare id; what follows the last colon counts."""
     text = reference.get("@id") if isinstance(reference, dict) else reference
-    if not isinstance(text, str) or len(text) > 200:
+    if not isinstance(text, str):
         raise UnreadableError("not a reference")
-    return _uuid_in(text)
+    return _remembered_uuid_in(text) if len(text) <= 200 else _uuid_in(text)
 
 
 def ids_in(value: object) -> list[str]:
     """The ids in a field that holds one reference, several or none."""
     return [id_in(item) for item in (value if isinstance(value, list) else [value]) if item not in (None, "")]
+
+
+def ids_held(record: dict[str, Any], name: str) -> set[str]:
+    """The ids in one field of a record; no ids, if it holds anything but references."""
+    try:
+        return set(ids_in(record.get(name)))
+    except UnreadableError:
+        return set()
 
 
 def has_reference(value: object) -> bool:
@@ -182,6 +206,10 @@ def identity_of(record: dict[str, Any]) -> dict[str, Any]:
     return {name: record[name] for name in ("@id", "@type") if name in record}
 
 
+def parcels_of(farm: dict[str, Any]) -> set[str]:
+    return ids_held(farm, "hasAgriParcel")
+
+
 def outline_of(farm: dict[str, Any], is_own_parcel: Callable[[str], bool]) -> dict[str, Any]:
     """A farm as the holder of a parcel in it sees it."""
     parcels = farm.get("hasAgriParcel")
@@ -220,9 +248,17 @@ FORM_KEYS = ("name", "description", "renders", "parses", "actions")
 def fields_with_choices(form: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
     """Each drop-down in a form's description, with the name of the field that it fills."""
     actions = form.get("actions")
-    for fields in actions.values() if isinstance(actions, dict) else ():
-        for name, description in fields.items() if isinstance(fields, dict) else ():
-            while isinstance(description, dict):
-                if isinstance(description.get("choices"), list):
-                    yield name, description
-                description = description.get("child")
+    if isinstance(actions, dict):
+        for fields in actions.values():
+            yield from _with_choices(fields)
+
+
+def _with_choices(fields: object) -> Iterator[tuple[str, dict[str, Any]]]:
+    if not isinstance(fields, dict):
+        return
+    for name, description in fields.items():
+        while isinstance(description, dict):
+            if isinstance(description.get("choices"), list):
+                yield name, description
+            yield from _with_choices(description.get("children"))  # of a nested object
+            description = description.get("child")  # of a list

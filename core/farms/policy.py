@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from functools import cached_property
+from urllib.parse import quote
 from weakref import WeakValueDictionary
 
 import msgspec
@@ -13,11 +14,11 @@ from gatekeeper.core.access.decision import ACTION_OF
 from gatekeeper.core.errors import BadGateway, Forbidden, Hidden, NotFound, Refusal
 from gatekeeper.core.farms import envelopes, farmcalendar, reading, submission, writing
 from gatekeeper.core.farms.catalog import root_url
-from gatekeeper.core.farms.farmcalendar import Placement, Resource, UnreadableError
+from gatekeeper.core.farms.farmcalendar import Resource, UnreadableError
 from gatekeeper.core.farms.judge import Judge
 from gatekeeper.core.farms.recording import Recorder
 from gatekeeper.core.farms.source import LARGE_BYTES, Source, open_large, refusal_for
-from gatekeeper.core.farms.writing import Fields, WriteCheck
+from gatekeeper.core.farms.writing import Fields, Stored, WriteCheck
 from gatekeeper.core.memory.draft import Actor
 from gatekeeper.core.pacing import breathe
 from gatekeeper.core.registry import paths
@@ -97,15 +98,15 @@ class ScopedRequest:
     async def read(self, relocate: Callable[[str], str]) -> Reply:
         resource, judge = self._resource, self._judge
         if self._method == "OPTIONS" and resource.id is not None:  # its answer would tell that the record exists
-            found = await writing.fetch_named(self._source, self._kind, resource)
-            if found is None or not (await judge.verdict("view", found[1])).allowed:
+            record = await self._source.record(*resource.segments)
+            if record is None or not await reading.visible(judge, self._kind, [record]):
                 raise Hidden
         reply = await self._send("OPTIONS" if self._method == "OPTIONS" else "GET", b"")
         if reply.status >= 300:
             return _failure(reply)
         try:
             if self._method == "OPTIONS":
-                reply.body = reply.body and reading.visible_form(judge, reply.body)
+                reply.body = reply.body and await reading.visible_form(judge, reply.body)
             elif self._is_schema:
                 envelopes.parse(reply.body)
             else:
@@ -136,45 +137,50 @@ class ScopedRequest:
 
     # Writing
 
-    async def check_url(self) -> tuple[Fields, Placement] | None:
+    async def check_url(self) -> None:
         """Refuse what can be refused before the body has been read."""
+        if not self._unchecked:
+            await self._new_check().url()
+
+    async def check(self, body: bytes) -> tuple[Fields | None, Stored | None, Callable[[], None]]:
+        """Every check, with nothing sent. Returns the body's fields, the stored record, and a last check."""
         if self._unchecked:
-            return await writing.fetch_named(self._source, self._kind, self._resource)
+            stored = await writing.fetch_named(self._source, self._kind, self._resource)
+            with suppress(Refusal):
+                return await self._fields(body), stored, self._require_platform_admin
+            return None, stored, self._require_platform_admin
+        check = self._new_check()
+        stored = await check.url()
+        fields = await self._fields(body)
+        await check.body(fields, stored)
+        return fields, stored, check.confirm
+
+    def _new_check(self) -> WriteCheck:
         if self._is_schema:
             raise Forbidden("The schema can only be read.", code="unjudgeable")
-        return await self._check.url()
-
-    @cached_property
-    def _check(self) -> WriteCheck:
         return WriteCheck(self._judge, self._source, self._resource, ACTION_OF[self._method])
 
-    async def check(self, body: bytes) -> tuple[Fields | None, Placement | None]:
-        """Every check, with nothing sent. Returns the body's fields, and where the stored record is."""
-        stored, place = await self.check_url() or (None, None)
-        if self._method == "DELETE":
-            return {}, place
-        if self._unchecked:
-            with suppress(Refusal):
-                return await self._fields(body), place
-            return None, place
-        fields = await self._fields(body)
-        await self._check.body(fields, stored)
-        return fields, place
+    def _require_platform_admin(self) -> None:
+        if not self._judge.caller().user.platform_admin:
+            raise Forbidden("Your rights changed while this request was under way. Send it again.")
 
     async def _fields(self, body: bytes) -> Fields:
-        described = (self._header("Content-Type"), self._header("Content-Encoding"))
-        arguments = (body, *described, self._limits.json_depth, self._judge.catalog.references)
+        if self._method == "DELETE":
+            return {}
+        placing, references = farmcalendar.placing_fields(self._kind), self._judge.catalog.references
+        arguments = (body, self._headers, self._limits.json_depth, placing, references)
         if len(body) > _PARSED_IN_A_THREAD:
             return await asyncio.to_thread(submission.fields_of, *arguments)
         return submission.fields_of(*arguments)
 
     async def write(self, actor: Actor, body: bytes) -> Reply:
         # One at a time for each record, so that none is judged by a state that another is about to change.
-        key = self._resource.id and self._resource.id.lower().replace("-", "")
+        key = self._resource.id and farmcalendar.id_in_url(self._resource.id)
         async with _being_written.setdefault(key, asyncio.Lock()) if key else nullcontext():
-            fields, place = await self.check(body)
-            recorder = Recorder(self._judge, actor, self._resource.collection, place)
-            await recorder.before(self._source, self._method, fields)
+            fields, stored, confirm = await self.check(body)
+            recorder = Recorder(self._judge, actor, self._method, self._resource.collection, stored)
+            await recorder.before(self._source, fields)
+            confirm()
             if self._abandoned:
                 raise Refusal("The request ended before its write was forwarded.")
             self.written = True
@@ -215,7 +221,7 @@ class ScopedRequest:
         match, suffix = self._match, self._resource.suffix
         path = match.path.rstrip("/")
         if suffix:
-            path = f"{path.rpartition('/')[0]}/{self._resource.id}"
+            path = f"{path.rpartition('/')[0]}/{quote(self._resource.id or '', safe='')}"
         headers = [header for header in self._headers if header[0] not in _WITHHELD]
         headers += [("Accept", accept), ("Accept-Encoding", "identity")]
         target = f"{match.upstream.path}/{path}/{query and '?'}{query}"

@@ -88,7 +88,7 @@ def _outline(judge: Judge, place: Placement, record: Raw) -> bytes | None:
     return msgspec.json.encode(farmcalendar.outline_of(envelopes.parse(record), is_own))
 
 
-def visible_form(judge: Judge, body: bytes) -> bytes:
+async def visible_form(judge: Judge, body: bytes) -> bytes:
     """An OPTIONS answer, without any drop-down entry that names someone else's record."""
     described = envelopes.parse(body)
     form = {key: value for key, value in described.items() if key in farmcalendar.FORM_KEYS}
@@ -96,20 +96,27 @@ def visible_form(judge: Judge, body: bytes) -> bytes:
         raise UnreadableError("not the description of a form")
     unchanged = len(form) == len(described)
     for name, field in farmcalendar.fields_with_choices(form):
-        kept = [choice for choice in field["choices"] if _may_offer(judge, name, choice)]
+        values = [choice.get("value") if isinstance(choice, dict) else choice for choice in field["choices"]]
+        kept = list(compress(field["choices"], await _may_offer(judge, name, values)))
         unchanged = unchanged and len(kept) == len(field["choices"])
         field["choices"] = kept
     return body if unchanged else msgspec.json.encode(form)
 
 
-def _may_offer(judge: Judge, name: str, choice: Any) -> bool:
-    value = choice.get("value") if isinstance(choice, dict) else choice
+async def _may_offer(judge: Judge, name: str, values: list[Any]) -> list[bool]:
+    """For each value in the drop-down of this field."""
     if name == farmcalendar.FARM_FIELD or name in farmcalendar.PARCEL_FIELDS:
-        place_of = farm_place if name == farmcalendar.FARM_FIELD else parcel_place
-        try:
-            return judge.verdict_now("view", place_of(farmcalendar.id_in(value))).allowed
-        except UnreadableError:
-            return False
+        places = [_place_chosen(name, value) for value in values]
+        await judge.catalog.settle(filter(None, places))
+        return [place is not None and judge.verdict_now("view", place).allowed for place in places]
     if collection := judge.catalog.references.get(name):
-        return judge.catalog.kind_of(collection) is Kind.SHARED
-    return not farmcalendar.has_reference(value)
+        return [judge.catalog.kind_of(collection) is Kind.SHARED] * len(values)
+    return [not farmcalendar.has_reference(value) for value in values]
+
+
+def _place_chosen(name: str, value: Any) -> Placement | None:
+    try:
+        chosen = farmcalendar.id_in(value)
+    except UnreadableError:
+        return None
+    return farm_place(chosen) if name == farmcalendar.FARM_FIELD else parcel_place(chosen)

@@ -14,7 +14,7 @@ from gatekeeper.core.farms import envelopes, farmcalendar, mirror
 from gatekeeper.core.farms.farmcalendar import Kind, Placement, UnreadableError
 from gatekeeper.core.farms.judge import Judge
 from gatekeeper.core.farms.source import Source
-from gatekeeper.core.farms.writing import Fields
+from gatekeeper.core.farms.writing import Fields, Stored
 from gatekeeper.core.memory.draft import Actor, Draft
 from gatekeeper.core.pacing import in_slices
 from gatekeeper.stores.records import Farm, Ownership
@@ -23,45 +23,58 @@ PATIENCE_SECONDS = 30  # for a store that fails just after FarmCalendar has take
 
 
 class Recorder:
-    """For one write. `stored` is the place of the record that its URL names."""
+    """For one write. `stored` is the record that its URL names."""
 
-    def __init__(self, judge: Judge, actor: Actor, collection: str, stored: Placement | None) -> None:
+    def __init__(self, judge: Judge, actor: Actor, method: str, collection: str, stored: Stored | None) -> None:
         self._judge = judge
         self._catalog = judge.catalog
         self._actor = actor
+        self._method = method
         self._collection = collection
         self._kind = judge.catalog.kind_of(collection)
         self._stored = stored
+        self._stored_id = stored.place.id if stored else None
+        self._creates = method == "POST" and stored is None
         self._tenant_id = judge.caller().user.tenant_id  # now: the caller may be gone when the answer comes
         self._mirrored = self._kind in mirror.COLLECTION_OF and judge.service.id == FARM_CALENDAR
 
-    async def before(self, source: Source, method: str, fields: Fields | None) -> None:
+    async def before(self, source: Source, fields: Fields | None) -> None:
         """Note the tenant of each record that is about to lose its parcel. `fields` is None if unreadable."""
         stored = self._stored
-        if self._mirrored or method == "POST":
+        if self._mirrored or self._creates:
             self._catalog.state.require_store()
         if stored is None:
             return
-        await self._catalog.settle([stored])
+        await self._catalog.settle([stored.place])
         orphans: dict[str, str] = {}
-        if method == "DELETE" and self._mirrored:
-            orphans = await self._assets_on(source, stored)
-        elif method != "DELETE" and self._kind is Kind.LINKED and stored.parcel_ids and stored.id:
-            emptied = fields is None or any(not fields.get(name, True) for name in farmcalendar.PARCEL_FIELDS)
-            orphans = {stored.id: self._collection} if emptied or method == "PUT" else {}
+        if self._method == "DELETE":
+            orphans = await self._assets_on(source, stored) if self._mirrored else {}
+        elif self._kind is Kind.LINKED and self._stored_id and self._may_clear_parcel(stored, fields):
+            orphans = {self._stored_id: self._collection}
         if orphans:
-            owner = self._owner(stored)
+            owner = self._owner(stored.place)
             records = [Ownership(id=i, tenant_id=owner, collection=collection) for i, collection in orphans.items()]
             await self._catalog.state.change(self._actor, lambda draft: [draft.put(record) for record in records])
+
+    def _may_clear_parcel(self, stored: Stored, fields: Fields | None) -> bool:
+        for name in farmcalendar.PARCEL_FIELDS:
+            if farmcalendar.ids_held(stored.fields, name):
+                if fields is None:
+                    return True
+                # A PUT may clear what it leaves out.
+                if (name in fields or self._method == "PUT") and not farmcalendar.ids_held(fields, name):
+                    return True
+        return False
 
     def _owner(self, place: Placement) -> str:
         return self._judge.targets(place)[0].tenant_id or ""
 
-    async def _assets_on(self, source: Source, doomed: Placement) -> dict[str, str]:
+    async def _assets_on(self, source: Source, doomed: Stored) -> dict[str, str]:
         """The ids, with their collections, of all that will outlive this farm or parcel."""
-        parcel_ids = set(doomed.parcel_ids)
-        if doomed.kind is Kind.FARM:
-            parcel_ids = {parcel.id for parcel in self._catalog.state.view.parcels.where(farm_id=doomed.id or "")}
+        parcel_ids = set(doomed.place.parcel_ids)
+        if self._kind is Kind.FARM:  # which may have parcels that the mirror has yet to see
+            mirrored = self._catalog.state.view.parcels.where(farm_id=doomed.place.id or "")
+            parcel_ids = farmcalendar.parcels_of(doomed.fields) | {parcel.id for parcel in mirrored}
         found = {}
         for collection in farmcalendar.ASSET_COLLECTIONS:
             async for some in in_slices(await source.records(collection) or []):
@@ -73,7 +86,7 @@ class Recorder:
         return found
 
     async def deleted(self) -> None:
-        record_id = self._stored.id if self._stored else None
+        record_id = self._stored_id
         if record_id and self._mirrored:
             await self._insist(lambda draft: mirror.mark_gone(draft, self._kind, record_id))
         elif self._catalog.state.view.ownerships.get(record_id):
@@ -86,12 +99,12 @@ class Recorder:
             copy = mirror.copy_of(self._kind, raw)
 
             def store(draft: Draft) -> None:
-                founded = isinstance(copy, Farm) and self._stored is None and draft.tenants.get(self._tenant_id)
+                founded = isinstance(copy, Farm) and self._creates and draft.tenants.get(self._tenant_id)
                 record = replace(copy, tenant_id=self._tenant_id) if founded else copy
                 mirror.store(draft, record, self._catalog.settings.default_tenant)
 
             await self._insist(store)
-        elif self._stored is None and place.id and self._kind not in mirror.COLLECTION_OF:
+        elif self._creates and place.id and self._kind not in mirror.COLLECTION_OF:
             await self._note_creator(place.id, place)
 
     async def _note_creator(self, record_id: str, place: Placement) -> None:
@@ -107,9 +120,9 @@ class Recorder:
         """After a write whose outcome we did not learn."""
         if self._mirrored:
             self._catalog.sync.soon()
-            if self._stored and self._stored.id:
+            if self._stored_id:
                 with suppress(Refusal, TimeoutError):
-                    await asyncio.wait_for(self._catalog.look_up(self._kind, self._stored.id), 5)
+                    await asyncio.wait_for(self._catalog.look_up(self._kind, self._stored_id), 5)
 
     async def _insist(self, edit: Callable[[Draft], object]) -> None:
         deadline = time.monotonic() + PATIENCE_SECONDS

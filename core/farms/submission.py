@@ -7,20 +7,21 @@ from typing import Any
 from gatekeeper.core import bodies
 from gatekeeper.core.bodies import Ambiguous
 from gatekeeper.core.errors import Forbidden
-from gatekeeper.core.farms import farmcalendar
+from gatekeeper.upstream.answer import Headers
 
 _OVERRIDES = ("_method", "_content", "_content_type")  # with these, some frameworks read another request
-_SINGLE = (farmcalendar.FARM_FIELD, *farmcalendar.PARCEL_FIELDS)
 
 
-def fields_of(body: bytes, content_type: str, encoding: str, depth: int, references: Collection[str]) -> dict[str, Any]:
-    """`references` are the names of fields that point at other records."""
+def fields_of(
+    body: bytes, headers: Headers, depth: int, placing: Collection[str], references: Collection[str]
+) -> dict[str, Any]:
+    """`placing` names the fields that put the record somewhere, and `references` those that point at other records."""
     if not body:
         return {}
     try:
-        if encoding.strip().lower() not in ("", "identity"):
+        if _only(headers, "Content-Encoding").strip().lower() not in ("", "identity"):
             raise Ambiguous("it is compressed")
-        media, parameters = bodies.media_type(content_type)
+        media, parameters = bodies.media_type(_only(headers, "Content-Type"))
         if media == bodies.JSON:
             fields = bodies.strict_json(body, depth)
             if fields is not None and not isinstance(fields, dict):
@@ -28,7 +29,7 @@ def fields_of(body: bytes, content_type: str, encoding: str, depth: int, referen
         else:
             if media == bodies.FORM and b";" in body:
                 raise Ambiguous("it has an unencoded ';'")
-            fields = _from_form(bodies.form(media, parameters, body), {*_SINGLE, *references})
+            fields = _from_form(bodies.form(media, parameters, body), placing, references)
         if fields and any(name in fields for name in _OVERRIDES):
             raise Ambiguous("it tries to override the method or the content")
     except Ambiguous as error:
@@ -36,15 +37,23 @@ def fields_of(body: bytes, content_type: str, encoding: str, depth: int, referen
     return fields or {}
 
 
-def _from_form(form: bodies.Form, guarded: set[str]) -> dict[str, Any]:
+def _only(headers: Headers, name: str) -> str:
+    """Of a repeated header, some servers take the first, some the last, and some join them."""
+    values = [value for key, value in headers if key == name]
+    if len(values) > 1:
+        raise Ambiguous(f"it has {name} more than once")
+    return values[0] if values else ""
+
+
+def _from_form(form: bodies.Form, placing: Collection[str], references: Collection[str]) -> dict[str, Any]:
     fields: dict[str, Any] = {}
     for name, values in form.items():
         # Django trims a part's name, and REST framework reads "a.b" and "a[0]" as pieces of the field a.
         stem = re.split(r"[.\[]", name, maxsplit=1)[0].strip()
-        if stem in guarded or stem in _OVERRIDES:
+        if stem in placing or stem in references or stem in _OVERRIDES:
             if name != stem or any(isinstance(value, bytes) for value in values):
                 raise Ambiguous(f"{stem} is not a plain field")
-            if name in _SINGLE and len(values) > 1:
+            if name in placing and len(values) > 1:
                 raise Ambiguous(f"it has {name} more than once")
         fields[name] = values[0] if len(values) == 1 else values
     return fields

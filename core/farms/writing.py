@@ -1,11 +1,14 @@
 """The checks that a write must pass before FarmCalendar receives it."""
 
+import asyncio
 from typing import Any
 
-from gatekeeper.core.access.decision import Target, out_of_scope
+from msgspec import Struct
+
+from gatekeeper.core.access.decision import Target, TargetKind, Verdict, out_of_scope
 from gatekeeper.core.errors import Forbidden
 from gatekeeper.core.farms import envelopes, farmcalendar
-from gatekeeper.core.farms.farmcalendar import Kind, Placement, Resource, UnreadableError
+from gatekeeper.core.farms.farmcalendar import PARENT_FIELD, Kind, Placement, Resource, UnreadableError
 from gatekeeper.core.farms.judge import Judge, farm_place, parcel_place
 from gatekeeper.core.farms.source import Source
 from gatekeeper.stores.records import Action
@@ -15,79 +18,97 @@ MAX_REFERENCES = 200  # new ones in one write: each costs a request to FarmCalen
 Fields = dict[str, Any]
 
 
-async def fetch(source: Source, kind: Kind, *segments: str) -> tuple[Fields, Placement] | None:
-    """A record as it is now, with its place. None if there is none, or if it cannot be placed."""
+class Stored(Struct, frozen=True):
+    """A record as it is now."""
+
+    fields: Fields
+    place: Placement
+
+
+async def fetch(source: Source, kind: Kind, *segments: str) -> Stored | None:
+    """None if there is no such record, or if it cannot be placed."""
     raw = await source.record(*segments)
+    if raw is None:
+        return None
     try:
-        record = envelopes.parse(raw) if raw is not None else None
-        return (record, farmcalendar.placement_of(kind, record)) if record is not None else None
+        fields = envelopes.parse(raw)
+        return Stored(fields, farmcalendar.placement_of(kind, fields))
     except UnreadableError:
         return None
 
 
-async def fetch_named(source: Source, kind: Kind, resource: Resource) -> tuple[Fields, Placement] | None:
+async def fetch_named(source: Source, kind: Kind, resource: Resource) -> Stored | None:
     """The record that a URL names."""
-    if resource.id is None:
-        return None
-    return await fetch(source, kind, *(resource.parent or ()), resource.collection, resource.id)
+    return await fetch(source, kind, *resource.segments) if resource.id is not None else None
 
 
 class WriteCheck:
+    """For one try at a write: `url`, then `body`, then `confirm`."""
+
     def __init__(self, judge: Judge, source: Source, resource: Resource, action: Action) -> None:
         self._judge = judge
         self._source = source
         self._resource = resource
         self._action = action
         self._kind = judge.catalog.kind_of(resource.collection)
+        self._relied_on: list[tuple[Action, Placement | Target]] = []
 
-    async def url(self) -> tuple[Fields, Placement] | None:
+    async def url(self) -> Stored | None:
         """All that can be checked without the body. Returns the stored record, if the URL names one."""
-        resource, judge = self._resource, self._judge
+        resource, stored = self._resource, None
+        if resource.id is not None:
+            stored = await fetch_named(self._source, self._kind, resource)
+            # A record that does not exist is refused in the same words as someone else's.
+            verdict = await self._ask(self._action, stored.place) if stored else out_of_scope(self._action, "tenant")
+            verdict.enforce()
+        elif self._action != "add":
+            raise Forbidden("A change must name one record in its URL.", code="unjudgeable")
+        elif self._kind is Kind.FARM:
+            self._require_in_own_tenant("new_farm")
         if resource.parent is not None:
-            await self._require_view("The parent in the URL", *resource.parent)
-        if resource.id is None:
-            if self._action != "add":
-                raise Forbidden("A change must name one record in its URL.", code="unjudgeable")
-            if self._kind is Kind.FARM:
-                judge.decide("add", Target(judge.service, "new_farm", judge.caller().user.tenant_id)).enforce()
-            return None
-        stored = await fetch_named(self._source, self._kind, resource)
-        # A record that does not exist is refused in the same words as someone else's.
-        verdict = await judge.verdict(self._action, stored[1]) if stored else out_of_scope(self._action, "tenant")
-        verdict.enforce()
+            await self._parent(*resource.parent, stored)
         return stored
 
-    async def body(self, fields: Fields, stored: Fields | None) -> None:
+    async def _parent(self, collection: str, parent_id: str, stored: Stored | None) -> None:
+        if stored and farmcalendar.id_in_url(parent_id) in farmcalendar.ids_held(stored.fields, PARENT_FIELD):
+            return
+        # Below a farm or a parcel, the URL may be what puts the record there.
+        is_place = self._judge.catalog.kind_of(collection) in (Kind.FARM, Kind.PARCEL)
+        await self._require_referred(
+            self._action if is_place else "view", "The parent in the URL", collection, parent_id
+        )
+
+    async def body(self, fields: Fields, stored: Stored | None) -> None:
         """Only what differs from the stored record counts: the dashboard sends whole records back."""
-        changed = {name: value for name, value in fields.items() if stored is None or stored.get(name) != value}
-        await self._destinations(changed, stored)
+        before, catalog = stored.fields if stored else {}, self._judge.catalog
+        changed = {name: value for name, value in fields.items() if name not in before or before[name] != value}
+        await self._destinations(changed, before)
         if self._resource.collection not in farmcalendar.KNOWN_COLLECTIONS:
-            self._refuse_unmapped(changed)
+            await asyncio.to_thread(self._refuse_unmapped, changed)  # it looks at every value
         references = [
             (name, collection, record_id)
-            for name, collection in self._judge.catalog.references.items()
-            if name in changed and self._judge.catalog.kind_of(collection) is not Kind.SHARED
-            for record_id in _new_ids(name, changed, stored)
+            for name, collection in catalog.references.items()
+            if name in changed and catalog.kind_of(collection) is not Kind.SHARED
+            for record_id in _new_ids(name, changed, before)
         ]
-        _require_few(references)
+        _require_few(len(references))
         for name, collection, record_id in references:
-            await self._require_view(f"The record in {name}", collection, record_id)
+            await self._require_referred("view", f"The record in {name}", collection, record_id)
 
-    async def _destinations(self, changed: Fields, stored: Fields | None) -> None:
-        judge, kind = self._judge, self._kind
+    async def _destinations(self, changed: Fields, before: Fields) -> None:
+        kind, is_new = self._kind, self._resource.id is None
         names = [name for name in farmcalendar.placing_fields(kind) if name in changed]
-        destinations = [(name, found) for name in names for found in _new_ids(name, changed, stored)]
-        _require_few(destinations)
+        destinations = [(name, found) for name in names for found in _new_ids(name, changed, before)]
         for name, record_id in destinations:
             place = farm_place(record_id) if kind is Kind.PARCEL else parcel_place(record_id)
-            verdict = await judge.verdict(self._action, place)
+            verdict = await self._ask(self._action, place)
             if not verdict.allowed:
                 raise Forbidden(f"{name}: {verdict.reason}", code=verdict.code)
         if kind is Kind.PARCEL:
-            if (stored is None or names) and not _new_ids(farmcalendar.FARM_FIELD, changed, None):
+            if (is_new or names) and not farmcalendar.ids_held(changed, farmcalendar.FARM_FIELD):
                 raise Forbidden(f"A parcel needs a farm where you have '{self._action}'.", code="scope_missing")
-        elif stored is None and kind is not Kind.FARM and not destinations:  # it will be the tenant's
-            judge.decide("add", Target(judge.service, "tenant", judge.caller().user.tenant_id)).enforce()
+        elif is_new and kind is not Kind.FARM and not destinations:
+            self._require_in_own_tenant("tenant")
 
     def _refuse_unmapped(self, changed: Fields) -> None:
         mapped = {
@@ -103,30 +124,45 @@ class WriteCheck:
                     code="unmapped_reference",
                 )
 
-    async def _require_view(self, what: str, collection: str, record_id: str) -> None:
+    async def _require_referred(self, action: Action, what: str, collection: str, record_id: str) -> None:
         kind = self._judge.catalog.kind_of(collection)
         found = await fetch(self._source, kind, collection, record_id)
         if found is None and collection in farmcalendar.ACTIVITY_COLLECTIONS - {farmcalendar.ACTIVITIES}:
             found = await fetch(self._source, kind, farmcalendar.ACTIVITIES, record_id)  # it may be of a subtype
-        if found is None or not (await self._judge.verdict("view", found[1])).allowed:
-            raise Forbidden(f"{what} is not one that you may view.", code="reference_out_of_scope")
+        if found is None or not (await self._ask(action, found.place)).allowed:
+            raise Forbidden(f"{what} is not one where you have the '{action}' action.", code="reference_out_of_scope")
+
+    def _require_in_own_tenant(self, kind: TargetKind) -> None:
+        target = Target(self._judge.service, kind, self._judge.caller().user.tenant_id)
+        self._relied_on.append(("add", target))
+        self._judge.decide("add", target).enforce()
+
+    async def _ask(self, action: Action, place: Placement) -> Verdict:
+        self._relied_on.append((action, place))
+        return await self._judge.verdict(action, place)
+
+    def confirm(self) -> None:
+        """Ask it all again, with no wait: the checks took time, in which a grant may have ended or a parcel moved."""
+        judge = self._judge
+        for action, asked in self._relied_on:
+            verdict = judge.decide(action, asked) if isinstance(asked, Target) else judge.verdict_now(action, asked)
+            verdict.enforce()
 
 
-def _new_ids(name: str, fields: Fields, stored: Fields | None) -> list[str]:
+def _new_ids(name: str, fields: Fields, before: Fields) -> list[str]:
+    value, held = fields[name], farmcalendar.ids_held(before, name)
+    if isinstance(value, list):
+        _require_few(len(value) - len(held))
     try:
-        ids = farmcalendar.ids_in(fields.get(name))
+        ids = farmcalendar.ids_in(value)
     except UnreadableError:
         raise Forbidden(
             f"{name} must be an object with @id, a URN or an id, so that it can be checked.",
             code="unreadable_reference",
         ) from None
-    try:
-        before = set(farmcalendar.ids_in(stored.get(name))) if stored else set()
-    except UnreadableError:
-        before = set()
-    return [found for found in dict.fromkeys(ids) if found not in before]
+    return [found for found in dict.fromkeys(ids) if found not in held]
 
 
-def _require_few(references: list[Any]) -> None:
-    if len(references) > MAX_REFERENCES:
+def _require_few(references: int) -> None:
+    if references > MAX_REFERENCES:
         raise Forbidden(f"One write may refer to at most {MAX_REFERENCES} other records.", code="unjudgeable")
