@@ -1,0 +1,162 @@
+"""Who may see and do what, written from the rules alone. It shares no code with the gateway."""
+
+from dataclasses import dataclass, field
+
+ACTIONS = ("view", "add", "edit", "delete")
+FARMS, PARCELS = "Farm", "FarmParcels"
+SHARED = ("FarmCalendarActivityTypes", "Fertilizers", "Pesticides")
+
+
+@dataclass
+class User:
+    name: str
+    tenant: str | None = None
+    kind: str = "plain"  # or platform_admin, tenant_admin, read_only
+    groups: tuple[str, ...] = ()
+
+
+@dataclass
+class Role:
+    tenant: str
+    service: str
+    actions: tuple[str, ...]
+
+
+@dataclass
+class Grant:
+    role: str
+    holder: str  # a user or a group
+    scope: str  # a tenant, a farm or a parcel
+
+
+@dataclass
+class Record:
+    id: str
+    collection: str
+    place: str | None = None  # a parcel's farm, or a linked record's parcel
+    refers_to: dict[str, set[str]] = field(default_factory=dict)
+
+
+@dataclass
+class Write:
+    action: str
+    collection: str
+    target: str | None = None  # the record that the URL names
+    parent: str | None = None  # in a nested URL
+    place: str | None = None  # where the body puts it, if anywhere
+    refers_to: dict[str, set[str]] = field(default_factory=dict)
+
+
+@dataclass
+class Model:
+    """Everything is held by id."""
+
+    default_tenant: str | None = None
+    tenants: dict[str, bool] = field(default_factory=dict)  # whether each is active
+    offered_to: tuple[str, ...] | None = None
+    users: dict[str, User] = field(default_factory=dict)
+    groups: dict[str, str] = field(default_factory=dict)  # the tenant of each
+    roles: dict[str, Role] = field(default_factory=dict)
+    grants: dict[str, Grant] = field(default_factory=dict)
+    records: dict[str, Record] = field(default_factory=dict)
+    owners: dict[str, str | None] = field(default_factory=dict)  # of farms, and of records while they have no parcel
+
+    def tenant_of(self, record_id):
+        place = self.records[record_id].place
+        return self.tenant_of(place) if place else self.owners.get(record_id) or self.default_tenant
+
+    def is_locked_out(self, user_id):
+        return not self.tenants.get(self.users[user_id].tenant, True)
+
+    def scopes(self, user_id, action):
+        """Where the user was given the action, whether or not that place is still in their tenant."""
+        user = self.users[user_id]
+        if user.tenant is None or (self.offered_to is not None and user.tenant not in self.offered_to):
+            return set()
+        if user.kind == "read_only":
+            return {user.tenant} if action == "view" else set()
+        if user.kind == "tenant_admin":
+            return {user.tenant}
+        return {
+            grant.scope
+            for grant in self.grants.values()
+            if grant.holder in (user_id, *user.groups)
+            and (role := self.roles[grant.role]).tenant == user.tenant
+            and role.service == "FC"
+            and action in role.actions
+        }
+
+    def passes(self, user_id, action):
+        """To the service at all."""
+        return self.users[user_id].kind == "platform_admin" or bool(self.scopes(user_id, action))
+
+    def live_scopes(self, user_id, action):
+        tenant = self.users[user_id].tenant
+        return {
+            scope
+            for scope in self.scopes(user_id, action)
+            if scope == tenant or (scope in self.records and self.tenant_of(scope) == tenant)
+        }
+
+    def may(self, user_id, action, record_id):
+        user, record = self.users[user_id], self.records.get(record_id)
+        if user.kind == "platform_admin":
+            return True
+        if record is None:
+            return False
+        if record.collection in SHARED and action == "view":
+            return True
+        if record.collection in SHARED and action == "delete" and len(self.tenants) > 1:
+            return False
+        if self.tenant_of(record_id) != user.tenant:
+            return False
+        scopes = self.live_scopes(user_id, action)
+        if record.place is None and record.collection != FARMS:
+            return bool(scopes)
+        around = {user.tenant}
+        while record:
+            around.add(record.id)
+            record = self.records.get(record.place)
+        return bool(scopes & around)
+
+    def outline(self, user_id, farm_id):
+        """The parcels for whose sake a farm is shown in reduced form."""
+        if self.records[farm_id].collection != FARMS or self.may(user_id, "view", farm_id):
+            return set()
+        return {r.id for r in self.records.values() if r.place == farm_id and self.may(user_id, "view", r.id)}
+
+    def sees(self, user_id, record_id):
+        if record_id not in self.records:
+            return False
+        return self.may(user_id, "view", record_id) or bool(self.outline(user_id, record_id))
+
+    def allows(self, user_id, write):
+        user = self.users[user_id]
+        if user.kind == "platform_admin":
+            return True
+        if write.target and not self.may(user_id, write.action, write.target):
+            return False
+        stored = self.records.get(write.target) or Record("", write.collection)
+        if write.place not in (None, stored.place) and not self.may(user_id, write.action, write.place):
+            return False
+        if write.action == "add" and write.place is None:
+            scopes = self.live_scopes(user_id, "add")
+            if write.collection == PARCELS or not (user.tenant in scopes if write.collection == FARMS else scopes):
+                return False
+        references = [*write.refers_to.items(), ("isPartOfActivity", {write.parent} - {None})]
+        return all(
+            self.may(user_id, "view", other)
+            for name, ids in references
+            for other in ids - stored.refers_to.get(name, set())
+        )
+
+    def follow(self, records, writer_id=None):
+        """Take in the calendar's records as they are now, after a write by this user or a change made inside it."""
+        if writer_id:
+            for record in records.values():
+                before = self.records.get(record.id)
+                if before is None and record.place is None:
+                    self.owners[record.id] = self.users[writer_id].tenant
+                elif before and before.place and record.place is None:
+                    self.owners[record.id] = self.tenant_of(record.id)
+        self.records = records

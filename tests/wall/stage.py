@@ -1,0 +1,252 @@
+"""A gateway, the sample calendar and the model, and random changes that are made to all of them alike."""
+
+import uuid
+
+from gatekeeper.commands.demo import shapes
+from gatekeeper.commands.demo.calendar import SampleCalendar
+from gatekeeper.commands.demo.shapes import SHAPES
+from gatekeeper.core.directory import grants, groups, roles, services, tenants, users
+from tests.support import gateways, http
+from tests.support.world import CALENDAR
+from tests.wall.model import ACTIONS, FARMS, PARCELS, SHARED, Grant, Model, Record, Role, User
+
+DEFAULT_CODE = "default"
+KINDS = ("platform_admin", "tenant_admin", "read_only")
+LINKED = [name for name, shape in SHAPES.items() if shape.parcel_field]
+REFERRED_TO = ["CompostOperations", "Observations", "FarmCrops", "AgriculturalMachines"]
+
+
+def secret_field(collection):
+    """Each record holds a word of its own there, by which a leak is known in any format."""
+    return "details" if SHAPES[collection].is_activity else "description"
+
+
+def place_field(collection):
+    return "farm" if collection == PARCELS else SHAPES[collection].parcel_field
+
+
+class Stage:
+    def __init__(self, random, note):
+        self.random = random
+        self.note = note
+        self.model = Model()
+        self.clients = {}
+        self.names = 0
+
+    async def open(self, cleanup, store_url, with_default_tenant, tenant_count):
+        catalog = {"default_tenant": DEFAULT_CODE.upper() if with_default_tenant else ""}
+        self.running = await cleanup.enter_async_context(gateways.running(store_url, catalog=catalog))
+        self.change = self.running.change
+        self.calendar = SampleCalendar(self.running.gateway.keys.for_services)
+        self.records = self.calendar.records
+        first = await self.add_tenant(DEFAULT_CODE)
+        self.model.default_tenant = first if with_default_tenant else None
+        for _ in range(tenant_count - 1):
+            await self.add_tenant()
+        for collection in [FARMS] * 5 + [PARCELS] * 10 + [*SHARED, *REFERRED_TO * 3, *LINKED]:
+            self.plant(collection)
+        await self.running.register(http.serve(self.calendar, cleanup), "farmcalendar", shapes.routes())
+        await self.sync()
+        for farm in self.ids(FARMS)[1:]:
+            await self.assign(farm, self.pick(self.model.tenants))
+        for record in self.ids(*SHARED, *LINKED):
+            if not self.model.records[record].place and self.chance(0.7):
+                await self.assign(record, self.pick(self.model.tenants))
+        self.root = await self.add_user(None, "platform_admin")
+        for kind in ("tenant_admin", "read_only", *["plain"] * 4):
+            await self.add_user(self.pick(self.model.tenants), kind)
+        for _ in range(12):
+            await self.grant()
+
+    def pick(self, choices):
+        choices = list(choices)
+        return self.random.choice(choices) if choices else None
+
+    def chance(self, probability):
+        return self.random.random() < probability
+
+    def new_name(self, prefix):
+        self.names += 1
+        return f"{prefix}-{self.names}-x"
+
+    def new_id(self):
+        return str(uuid.UUID(int=self.random.getrandbits(128), version=4))
+
+    def ids(self, *collections):
+        return [record_id for collection in collections for record_id in self.records.ids(collection)]
+
+    def follow(self, writer=None):
+        """Tell the model what the calendar holds."""
+        now = {}
+        for record_id, (collection, fields) in self.records.rows.items():
+            now[record_id] = record = Record(record_id, collection, fields.get("parcel") or fields.get("farm"))
+            for name in SHAPES[collection].references.keys() - {place_field(collection)}:
+                value = fields.get(name) or []
+                record.refers_to[name] = set(value) if isinstance(value, list) else {value}
+        self.model.follow(now, writer)
+
+    # Inside the calendar, behind the gateway's back
+
+    def plant(self, collection):
+        fields = {secret_field(collection): self.new_name("secret")}
+        for name, target in SHAPES[collection].references.items():
+            if collection == PARCELS or self.chance(0.85 if target == PARCELS else 0.4):
+                fields[name] = self.pick(self.ids(target))
+        self.note(f"planted in {collection}: {self.records.add(collection, self.new_id(), **fields)} {fields}")
+        self.follow()
+
+    async def plant_unseen(self):
+        """With no sync: the gateway has to look up what is new."""
+        for collection in [FARMS] * self.chance(0.3) + [PARCELS] * bool(self.ids(FARMS)) + [self.pick(LINKED)]:
+            self.plant(collection)
+
+    async def move_inside(self):
+        if parcel := self.pick(self.ids(PARCELS)):
+            self.records.save(PARCELS, {"farm": self.pick(self.ids(FARMS))}, parcel)
+            self.note(f"moved inside the calendar: {parcel} {self.records.rows[parcel]}")
+            self.follow()
+            await self.sync()
+
+    async def sync(self):
+        await self.running.gateway.catalog.sync.run()
+
+    async def adopt(self):
+        """A farm that has lost its owner goes to the default tenant at the next sync."""
+        if self.model.default_tenant:
+            await self.sync()
+
+    # In the directory
+
+    async def add_tenant(self, code=None):
+        code = code or self.new_name("tenant")
+        tenant = (await self.change(tenants.create, {"code": code, "name": code})).id
+        self.model.tenants[tenant] = True
+        group = await self.change(groups.create, {"tenant_id": tenant, "name": "crew"})
+        self.model.groups[group.id] = tenant
+        self.note(f"{code} is {tenant}, with the group {group.id}")
+        return tenant
+
+    async def switch_tenant(self):
+        """One that is disabled is enabled again, so that most users can act most of the time."""
+        disabled = [tenant for tenant, active in self.model.tenants.items() if not active]
+        tenant = self.pick(disabled or self.model.tenants)
+        self.model.tenants[tenant] = bool(disabled)
+        await self.change(tenants.update, tenant, {"active": bool(disabled)})
+        self.note(f"active tenants: {self.model.tenants}")
+
+    async def delete_tenant(self):
+        model = self.model
+        if tenant := self.pick(list(model.tenants)[1:]):
+            await self.change(tenants.delete, tenant)
+            del model.tenants[tenant]
+            for user_id, user in list(model.users.items()):
+                if user.tenant == tenant and user.kind == "platform_admin":
+                    user.tenant, user.groups = None, ()
+                elif user.tenant == tenant:
+                    del model.users[user_id]
+            model.owners.update({farm: None for farm in self.ids(FARMS) if model.owners.get(farm) == tenant})
+            model.groups = {group: its for group, its in model.groups.items() if its != tenant}
+            model.roles = {role_id: role for role_id, role in model.roles.items() if role.tenant != tenant}
+            self.forget_grants()
+            self.note(f"deleted the tenant {tenant}")
+            await self.adopt()
+
+    async def limit_service(self):
+        some = tuple(tenant for tenant in self.model.tenants if self.chance(0.7))
+        self.model.offered_to = some if self.model.offered_to is None else None
+        await self.change(services.update, "FC", {"tenant_ids": self.model.offered_to})
+        self.note(f"offered to {self.model.offered_to}")
+
+    async def add_user(self, tenant, kind):
+        name = self.new_name("user")
+        user_id = (await self.change(users.create, {"username": name, "email": f"{name}@example.org"})).id
+        self.model.users[user_id] = User(name)
+        self.clients[user_id] = await self.running.client(name, CALENDAR)
+        await self.place_user(user_id, tenant, kind)
+        return user_id
+
+    async def place_user(self, user_id, tenant, kind):
+        user = self.model.users[user_id]
+        user.tenant, user.kind = tenant, "plain" if kind == "tenant_admin" and not tenant else kind
+        user.groups = tuple(group for group, its in self.model.groups.items() if its == tenant and self.chance(0.5))
+        flags = {flag: flag == user.kind for flag in KINDS}
+        await self.change(users.update, user_id, {"tenant_id": tenant, "group_ids": user.groups, **flags})
+        self.note(f"{user_id} is {user}")
+
+    async def change_user(self):
+        user_id = self.pick(user_id for user_id in self.model.users if user_id != self.root)
+        tenant = self.pick([*self.model.tenants, *self.model.tenants, None])
+        kind = self.pick([*KINDS, *["plain"] * 5])
+        if user_id is None or self.chance(0.15):
+            await self.add_user(self.pick(t for t, active in self.model.tenants.items() if active), kind)
+        else:
+            await self.place_user(user_id, tenant if self.chance(0.6) else self.model.users[user_id].tenant, kind)
+
+    def some_actions(self):
+        return tuple(action for action in ACTIONS if self.chance(0.65)) or (self.pick(ACTIONS),)
+
+    async def grant(self):
+        model = self.model
+        user_id = self.pick(user_id for user_id, user in model.users.items() if user.tenant)
+        if user_id is None:
+            return
+        tenant = model.users[user_id].tenant
+        role = Role(tenant, "FC" if self.chance(0.9) else "IRM", self.some_actions())
+        name = self.pick(["Manager", "Admin", "Viewer"]) + self.new_name("")
+        fields = {"tenant_id": tenant, "service_id": role.service, "name": name, "actions": role.actions}
+        role_id = (await self.change(roles.create, fields)).id
+        model.roles[role_id] = role
+        group = self.pick(group for group, its in model.groups.items() if its == tenant and self.chance(0.3))
+        scope_type, collection = self.pick([("tenant", None), *[("farm", FARMS)] * 3, *[("parcel", PARCELS)] * 4])
+        scope = collection and self.pick(i for i in self.ids(collection) if model.tenant_of(i) == tenant)
+        if scope and self.running.view.tables[scope_type].get(scope) is None:
+            await self.sync()  # an admin picks from what the catalog shows
+        holder = {"group_id": group} if group else {"user_id": user_id}
+        where = {"scope_type": scope_type, "scope_id": scope} if scope else {"scope_type": "tenant"}
+        if scope or not collection:
+            grant_id = (await self.change(grants.create, {"role_id": role_id, **holder, **where})).id
+            model.grants[grant_id] = Grant(role_id, group or user_id, scope or tenant)
+            self.note(f"granted {role} to {holder} on {where}")
+
+    async def change_role(self):
+        if grant := self.pick(self.model.grants.values()):
+            role = self.model.roles[grant.role]
+            role.actions = self.some_actions()
+            await self.change(roles.update, grant.role, {"actions": role.actions})
+            self.note(f"{grant} now has {role}")
+
+    async def revoke(self):
+        """By removing the grant, its role or its group."""
+        if grant_id := self.pick(self.model.grants):
+            grant = self.model.grants.pop(grant_id)
+            if grant.holder in self.model.groups and self.chance(0.3):
+                await self.change(groups.delete, grant.holder)
+                del self.model.groups[grant.holder]
+            elif self.chance(0.3):
+                await self.change(roles.delete, grant.role)
+            else:
+                await self.change(grants.delete, grant_id)
+            self.forget_grants()
+            self.note(f"revoked {grant}; groups: {list(self.model.groups)}")
+
+    def forget_grants(self):
+        """Those whose role or holder is gone."""
+        model = self.model
+        holders = model.users.keys() | model.groups.keys()
+        model.grants = {i: g for i, g in model.grants.items() if g.role in model.roles and g.holder in holders}
+
+    async def assign(self, record_id, tenant):
+        collection = self.model.records[record_id].collection
+        if collection == FARMS:
+            await self.change(tenants.assign_farms, [record_id], tenant)
+        else:
+            await self.change(tenants.assign_records, collection, [record_id], tenant)
+        self.model.owners[record_id] = tenant
+        self.note(f"assigned {record_id} to {tenant}")
+        if tenant is None:
+            await self.adopt()
+
+    async def change_owner(self):
+        loose = [record.id for record in self.model.records.values() if not record.place]
+        if record_id := self.pick(self.ids(FARMS) if self.chance(0.7) else loose):
+            await self.assign(record_id, self.pick([*self.model.tenants, *self.model.tenants, None]))

@@ -1,0 +1,211 @@
+"""Random requests, each compared with what the model expects."""
+
+import copy
+import json
+import re
+
+from gatekeeper.commands.demo.shapes import LIST_FIELDS, NESTED, SHAPES, reference
+from tests.support.http import multipart
+from tests.support.world import id_of
+from tests.wall.model import FARMS, PARCELS, SHARED, Write
+from tests.wall.stage import LINKED, place_field, secret_field
+
+ACTIONS = {"POST": "add", "PUT": "edit", "PATCH": "edit", "DELETE": "delete"}
+SUCCESS = {"POST": 201, "PUT": 200, "PATCH": 200, "DELETE": 204}
+JSON_FORMATS = [("", {}), ("?format=json", {}), ("", {"Accept": "application/json"})]
+OTHER_FORMATS = [
+    ("?format=api", {}),
+    ("?format=json&f%6Frmat=api", {}),
+    ("", {"Accept": "text/html"}),
+    ("", {"Accept-Encoding": "gzip"}),
+    ("", {"If-None-Match": "*"}),
+]
+COLLECTIONS = [*[FARMS] * 5, *[PARCELS] * 6, *SHARED * 2, *LINKED, *NESTED]
+
+
+class Traffic:
+    def __init__(self, stage):
+        self.stage = stage
+        self.model = stage.model
+        self.pick, self.chance = stage.pick, stage.chance
+
+    def caller(self, action):
+        """Mostly someone who gets past the first check."""
+        users = self.model.users
+        passing = [i for i, user in users.items() if user.kind != "platform_admin" and self.model.passes(i, action)]
+        return self.pick(passing if passing and self.chance(0.85) else users)
+
+    def aim(self, user, action, collection):
+        """Mostly a record in the user's scope, so that a request often has just one thing wrong with it."""
+        ids = self.stage.ids(collection)
+        within = [i for i in ids if self.model.may(user, action, i)]
+        near = [i for i in ids if self.model.tenant_of(i) == self.model.users[user].tenant]
+        return self.pick(self.pick([within] * 4 + [near, ids]) or ids)
+
+    def spell_id(self, record_id):
+        return self.pick([record_id, record_id, record_id.upper(), record_id.replace("-", "")])
+
+    def spell_reference(self, collection, record_id, in_json):
+        if record_id is None:
+            return self.pick([None, ""]) if in_json else ""
+        text = self.pick(
+            [
+                reference(collection, record_id)["@id"],
+                self.spell_id(record_id),
+                f"urn:farmcalendar:Fertilizer:{self.spell_id(record_id)}",
+                f"{self.pick(self.stage.ids(collection))}:{{{record_id}}}",
+            ]
+        )
+        return {"@type": "Thing", "@id": text} if in_json and self.chance(0.5) else text
+
+    def path(self, collection, record_id, parent):
+        above = f"CompostOperations/{self.spell_id(parent)}/" if parent else ""
+        return f"{above}{collection}/" + (f"{self.spell_id(record_id)}/" if record_id else "")
+
+    def compost_parent(self, record_id):
+        parent = self.stage.records.rows[record_id][1].get("isPartOfActivity")
+        return parent if self.stage.records.has("CompostOperations", parent) else None
+
+    async def send(self, user, method, path, **options):
+        """In a random format. Whatever the answer is, it may hold no secret of a record out of scope."""
+        is_root = self.model.users[user].kind == "platform_admin"
+        query, headers = self.pick(JSON_FORMATS if is_root else JSON_FORMATS + OTHER_FORMATS)
+        options["headers"] = headers | options.get("headers", {})
+        answer = await self.stage.clients[user].request(method, path + query, **options)
+        self.stage.note(f"{self.model.users[user].name}: {method} {path}{query} {options} -> {answer.status}")
+        self.stage.follow(user)
+        shown = set(re.findall(r"secret-\d+-x", answer.text))
+        for record_id, (collection, fields) in self.stage.records.rows.items():
+            if fields[secret_field(collection)] in shown:
+                assert self.model.passes(user, "view") and self.model.may(user, "view", record_id), answer.text
+        return answer
+
+    def refusal(self, user, action):
+        """The status with which the user is stopped before any record is looked at, if they are."""
+        if self.model.is_locked_out(user):
+            return 401
+        return None if self.model.passes(user, action) else 403
+
+    # Reading
+
+    async def read(self):
+        user, collection = self.caller("view"), self.pick(COLLECTIONS)
+        if self.chance(0.3):
+            parent = self.aim(user, "view", "CompostOperations") if collection in NESTED and self.chance(0.5) else None
+            await self.read_list(user, collection, parent)
+        elif self.chance(0.1):
+            answer = await self.send(user, *self.pick([("OPTIONS", f"{collection}/"), ("GET", "schema/")]))
+            assert answer.status == (self.refusal(user, "view") or 200), answer.text
+        else:
+            await self.read_record(user, collection, self.pick([*self.stage.ids(collection), self.stage.new_id()]))
+
+    async def read_list(self, user, collection, parent=None):
+        answer = await self.send(user, "GET", self.path(collection, None, parent))
+        assert answer.status == (self.refusal(user, "view") or 200), answer.text
+        if answer.status == 200:
+            ids = [i for i in self.stage.ids(collection) if parent in (None, self.compost_parent(i))]
+            assert answer.records == [self.as_seen(user, collection, i) for i in ids if self.model.sees(user, i)]
+
+    async def read_record(self, user, collection, record_id):
+        method = self.pick(["GET", "GET", "GET", "HEAD", "OPTIONS"])
+        nested = collection in NESTED and record_id in self.model.records and self.chance(0.7)
+        path = self.path(collection, record_id, self.compost_parent(record_id) if nested else None)
+        answer = await self.send(user, method, path)
+        assert answer.status == (self.refusal(user, "view") or (200 if self.model.sees(user, record_id) else 404))
+        if answer.status == 200 and method == "GET":
+            assert answer.records == [self.as_seen(user, collection, record_id)]
+
+    def as_seen(self, user, collection, record_id):
+        record = self.stage.records.show(collection, record_id)
+        if own := self.model.outline(user, record_id):
+            parcels = [parcel for parcel in record["hasAgriParcel"] if id_of(parcel) in own]
+            return {name: record[name] for name in ("@id", "@type", "name")} | {"hasAgriParcel": parcels}
+        return record
+
+    # Writing
+
+    async def write(self):
+        method = self.pick(["POST", "POST", "POST", "PUT", "PATCH", "PATCH", "PATCH", "DELETE"])
+        user, write = self.caller(ACTIONS[method]), Write(ACTIONS[method], self.pick(COLLECTIONS))
+        if method != "POST":
+            write.target = self.aim(user, write.action, write.collection)
+            if write.target is None:
+                return
+        if write.collection in NESTED and self.chance(0.6):
+            parent = self.compost_parent(write.target) if write.target else self.aim(user, "view", "CompostOperations")
+            write.parent = parent
+        if method == "POST" and write.collection == PARCELS and not self.stage.ids(FARMS):
+            return
+        await self.check_write(user, method, write, {} if method == "DELETE" else self.body(user, write))
+
+    async def move_parcel(self):
+        """As the platform admin, to any farm."""
+        if parcel := self.pick(self.stage.ids(PARCELS)):
+            write = Write("edit", PARCELS, parcel, place=self.pick(self.stage.ids(FARMS)))
+            await self.check_write(self.stage.root, "PATCH", write, {"json": {"farm": write.place}})
+
+    async def delete_place(self):
+        collection = self.pick([FARMS, PARCELS, PARCELS])
+        if place := self.pick(self.stage.ids(collection)):
+            await self.check_write(self.stage.root, "DELETE", Write("delete", collection, place), {})
+
+    def body(self, user, write):
+        """Options for a request, with a random body. `write` is told what it says."""
+        shape, encoding = SHAPES[write.collection], self.pick(["json", "json", "form", "multipart"])
+        in_json, whole = encoding == "json", write.target and self.chance(0.4)
+        stored = self.stage.records.show(write.collection, write.target) if whole else {}
+        fields = dict(stored) if in_json else {}
+        fields["@id"] = self.pick(["", self.pick(self.model.records)])
+        fields |= {next(iter(shape.example)): "a name", secret_field(write.collection): self.stage.new_name("secret")}
+        for name, target in shape.references.items():
+            is_place = name == place_field(write.collection)
+            if whole and self.chance(0.75):
+                value = stored[name] or []
+                ids = [id_of(one) for one in (value if isinstance(value, list) else [value])]
+            elif self.chance(0.8 if is_place else 0.35) or (name == "farm" and not write.target):
+                count = self.pick([0, 1, 2] if name in LIST_FIELDS else [1] if name == "farm" else [0, 1, 1, 1, 1])
+                ids = [self.aim(user, write.action if is_place else "view", target) for _ in range(count)]
+                ids = [one for one in ids if one]
+            else:
+                continue
+            if is_place:
+                write.place = next(iter(ids), None)
+            else:
+                write.refers_to[name] = set(ids)
+            spelled = [self.spell_reference(target, one, in_json) for one in ids]
+            if name in LIST_FIELDS:
+                fields[name] = spelled
+            else:
+                fields[name] = spelled[0] if ids else self.spell_reference(target, None, in_json)
+        if write.collection == FARMS and in_json:  # read-only, so it changes nothing
+            fields["hasAgriParcel"] = [reference(PARCELS, one) for one in self.stage.ids(PARCELS)[:3]]
+        return self.encode(fields, encoding)
+
+    def encode(self, fields, encoding):
+        if encoding == "json":
+            text = json.dumps(fields)
+            if self.chance(0.2):
+                text = text.replace('"hasAgri', '"h\\u0061sAgri').replace('"operatedOn', '"\\u006fperatedOn')
+            return {"body": text, "headers": {"Content-Type": "application/json" + self.pick(["", "; charset=utf-8"])}}
+        pairs = [(name, one) for name, v in fields.items() for one in (v if isinstance(v, list) else [v])]
+        return {"form": pairs} if encoding == "form" else multipart(pairs)
+
+    async def check_write(self, user, method, write, options):
+        expected = self.refusal(user, write.action) or (SUCCESS[method] if self.model.allows(user, write) else 403)
+        before, received = copy.deepcopy(self.stage.records.rows), self.stage.calendar.received
+        received.clear()
+        answer = await self.send(user, method, self.path(write.collection, write.target, write.parent), **options)
+        assert answer.status == expected, (write, answer.text)
+        writes = [request.method for request in received if request.method != "GET"]
+        if expected != SUCCESS[method]:
+            assert (writes, self.stage.records.rows) == ([], before)
+            return
+        assert writes == [method]
+        if method != "DELETE":
+            [record] = answer.records
+            whole = self.stage.records.show(write.collection, id_of(record))
+            if self.model.passes(user, "view") and self.model.may(user, "view", id_of(record)):
+                assert record == whole
+            else:
+                assert record == {"@id": whole["@id"], "@type": whole["@type"]}
+            await self.read_record(self.caller("view"), write.collection, id_of(record))
