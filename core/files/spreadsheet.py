@@ -135,8 +135,8 @@ def _records(content: str, header: _Header, name: str) -> Iterator[tuple[int, li
     body = "".join(islice(io.StringIO(content), header.line, None))
     # People type spaces around a quoted cell, which the csv module takes for text or for an error.
     body = re.sub(rf'(?<![^{header.delimiter}\n]) *+("(?:[^"]++|"")*+") *', r"\1", body)
-    reader = csv.reader(io.StringIO(body), delimiter=header.delimiter, strict=True)
     line, padded = header.line + 1, header.is_padded
+    reader = csv.reader(io.StringIO(body), delimiter=header.delimiter, skipinitialspace=padded, strict=True)
     try:
         for cells in reader:
             yield line, [cell.strip(" ") for cell in cells] if padded else cells

@@ -15,9 +15,9 @@ from gatekeeper.stores.records import Route, Service
 
 
 def bring_over(move: Move, settings: Settings) -> None:
-    for key, service in move.dump.services.items():
-        with move.trying(f"service {service.service_code}"):
-            _service(move, key, service)
+    for key, master in move.dump.services.items():
+        with move.trying(f"service {master.service_code}"):
+            _service(move, key, master)
     for row in sorted(move.dump.routes.values(), key=lambda row: seconds(row.updated_at)):  # the newest address wins
         with move.trying(f"route {row.service_name} {row.endpoint}"):
             _route(move, row, settings)

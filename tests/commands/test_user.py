@@ -1,0 +1,97 @@
+"""The `user` command as a process, beside a gateway that is serving."""
+
+import os
+import pty
+import subprocess
+
+from tests.support.gateways import PASSWORD
+from tests.support.http import eventually
+from tests.support.processes import GATEKEEPER, environment
+
+NEW_PASSWORD = " a new pässword "
+
+
+async def login(world, name, password=PASSWORD):
+    await world.gateway.state.catch_up()
+    return (await world.anonymous.post("/api/login/", {"username": name, "password": password})).status
+
+
+async def test_add_takes_the_password_from_stdin_or_the_environment(world, command):
+    flags = ("--email", "zoe@example.org", "--tenant", "OLIVES", "--read-only", "--first-name", "Zoë")
+    assert (await command("user", "add", "zoe", *flags, stdin=f"{NEW_PASSWORD}\r\n")).stdout == "Added zoe.\n"
+    await command("user", "add", "robot", "--may-register", "pdm", "--password-env", "ITS", ITS=NEW_PASSWORD)
+    await command("user", "add", "boss", "--platform-admin", GATEKEEPER_PASSWORD=NEW_PASSWORD)
+    assert [await login(world, name, NEW_PASSWORD) for name in ("zoe@example.org", "robot", "boss")] == [200] * 3
+
+    listed = [" ".join(line.split()) for line in (await command("user", "list")).stdout.splitlines()]
+    assert "zoe zoe@example.org olives read-only user active" in listed
+    assert {"robot - - service account active", "boss - - platform admin active"} < set(listed)
+    only_bees = (await command("user", "list", "--tenant", "bees")).stdout
+    assert [line.split()[0] for line in only_bees.splitlines()] == ["NAME", "bees_admin"]
+
+
+def test_at_a_terminal_the_password_is_asked_for_twice_and_not_shown(tmp_path):
+    ours, theirs = pty.openpty()
+    streams = {"stdin": theirs, "stdout": theirs, "stderr": theirs, "start_new_session": True}
+    with subprocess.Popen([*GATEKEEPER, "user", "add", "zoe"], cwd=tmp_path, env=environment(tmp_path), **streams):
+        os.close(theirs)
+        screen = b""
+        for prompt in (b"Password: ", b"Again: ", b"Added zoe."):
+            while prompt not in screen:
+                screen += os.read(ours, 1000)
+            if prompt.endswith(b": "):
+                os.write(ours, f"{PASSWORD}\n".encode())
+    os.close(ours)
+    assert PASSWORD.encode() not in screen
+
+
+async def test_a_refusal_changes_nothing(world, command):
+    before = list(world.view.users)
+    for arguments, stdin, said in [
+        ("add VIEWER", PASSWORD, "already taken"),
+        ("add zoe --tenant olivs", PASSWORD, "Did you mean olives?"),
+        ("add zoe", "", "No password was given"),
+        ("passwd viewer", "short", "at least 10 characters"),
+        ("disable admin", "", "last active platform admin"),
+    ]:
+        done = await command("user", *arguments.split(), stdin=stdin)
+        assert done.returncode == 1
+        assert said in done.stderr
+    await world.gateway.state.catch_up()
+    assert list(world.view.users) == before
+
+
+async def test_passwd_and_disable_end_sessions_in_the_running_gateway(world, command):
+    viewer, editor = await world.client("viewer"), await world.client("editor")
+    await command("user", "passwd", "viewer@example.org", stdin=NEW_PASSWORD)
+    await command("user", "disable", "editor")
+
+    async def both_refused():
+        return [(await client.get("/api/me/")).status for client in (viewer, editor)] == [401, 401]
+
+    await eventually(both_refused)
+    assert (await login(world, "viewer"), await login(world, "viewer", NEW_PASSWORD)) == (401, 200)
+    assert await login(world, "editor") == 401
+    await command("user", "enable", "editor")
+    assert await login(world, "editor") == 200
+    assert await both_refused()
+
+
+async def test_unlock_lifts_the_throttle(world, command):
+    assert [await login(world, "viewer", "wrong") for _ in range(6)] == [401] * 5 + [429]
+    assert (await command("user", "list")).stdout.count("throttled") == 1
+    await command("user", "unlock", "viewer")
+    assert await login(world, "viewer") == 200
+
+
+async def test_import_reads_what_excel_saves(world, command, tmp_path):
+    table = f"New members\r\n\r\nTenant Code;User name;E-mail;Password\r\nbees;zoë;z@example.org;{PASSWORD}\r\n;;;\r\n"
+    (tmp_path / "users.csv").write_bytes(table.encode("cp1252"))
+    dry = await command("user", "import", "users.csv", "--tenant-admins", "--dry-run")
+    assert dry.stdout == "create tenant admin zoë <z@example.org>\nDry run: 1 change not made.\n"
+    assert "Windows-1252" in dry.stderr
+    assert await login(world, "zoë") == 401
+    assert (await command("user", "import", "users.csv", "--tenant-admins")).returncode == 0
+    assert await login(world, "zoë") == 200
+    again = await command("user", "import", "users.csv")
+    assert (again.returncode, again.stderr.splitlines()[-1]) == (1, "Row 4: 'zoë' is already taken.")
