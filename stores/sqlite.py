@@ -22,7 +22,7 @@ from gatekeeper.stores.interface import (
     UnavailableError,
 )
 from gatekeeper.stores.records import AuditEntry
-from gatekeeper.stores.sqlite_file import Lane
+from gatekeeper.stores.sqlite_file import Lane, ReadOnlyError
 
 # MIGRATIONS[n] takes format n to n + 1. A released step is never edited: add the next.
 MIGRATIONS: list[list[str]] = [
@@ -140,6 +140,14 @@ class SqliteStore(Store):
             return Changes(revision, puts, deletes, whole)
 
     async def commit(self, batch: Batch, after: int, depends_on: Collection[str]) -> int:
+        try:
+            return await self._commit(batch, after, depends_on)
+        except ReadOnlyError:
+            await self._reader.hang_up()
+            await self._searcher.hang_up()
+            raise
+
+    async def _commit(self, batch: Batch, after: int, depends_on: Collection[str]) -> int:
         async with self._writer.transaction(_WRITE) as db:
             head, horizon = await self._head(db)
             if depends_on and after != head:

@@ -29,6 +29,10 @@ _ADVICE = {
 }
 
 
+class ReadOnlyError(UnavailableError):
+    """A process's connections share their access to the log, so it writes again only once all have reconnected."""
+
+
 def create(path: Path) -> None:
     """An empty file, unless there is one. SQLite itself would make it readable by all."""
     try:
@@ -42,12 +46,25 @@ def create(path: Path) -> None:
 
 def make_private(path: Path) -> None:
     """Close the store's files to other users, and its folder too unless that serves anything else."""
-    files = {path.with_name(path.name + suffix) for suffix in ("", "-wal", "-shm", "-journal")}
+    files = {path, *_beside(path)}
     for file in files:
         _close_to_others(file)
     with suppress(OSError):
         if files.issuperset(path.parent.iterdir()):
             _close_to_others(path.parent)
+
+
+def _beside(path: Path) -> list[Path]:
+    return [path.with_name(path.name + suffix) for suffix in ("-wal", "-shm", "-journal")]
+
+
+def _make_log_writable(path: Path) -> None:
+    """SQLite gives these files the database's mode, so they would stay read-only after that is writable again."""
+    for file in _beside(path):
+        with suppress(OSError):
+            mode = stat.S_IMODE(file.stat().st_mode)
+            if not mode & stat.S_IWUSR and path.stat().st_mode & stat.S_IWUSR:
+                file.chmod(mode | stat.S_IWUSR)
 
 
 def _close_to_others(path: Path) -> None:
@@ -81,7 +98,7 @@ class Lane:
                 raise codec.not_unicode() from None
             except (sqlite3.Error, OSError) as error:
                 await self._disconnect()
-                raise UnavailableError(f"The SQLite store {self._path} cannot be used: {_explained(error)}") from error
+                raise _unavailable(self._path, error) from error
 
     @asynccontextmanager
     async def transaction(self, begin: str) -> AsyncIterator[aiosqlite.Connection]:
@@ -96,6 +113,10 @@ class Lane:
 
     async def close(self) -> None:
         self._closed = True
+        await self.hang_up()
+
+    async def hang_up(self) -> None:
+        """The next use connects anew."""
         async with self._turn:
             await self._disconnect()
 
@@ -112,6 +133,7 @@ class Lane:
         return self._connection
 
     def _connect(self) -> sqlite3.Connection:
+        _make_log_writable(self._path)
         connection = sqlite3.connect(
             f"{self._path.as_uri()}?mode=rw",  # never create
             uri=True,
@@ -134,8 +156,8 @@ class Lane:
                 await connection.close()
 
 
-def _explained(error: sqlite3.Error | OSError) -> str:
-    if isinstance(error, OSError):
-        return f"{error.strerror}."
-    primary_code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-    return f"{error}. {_ADVICE.get(primary_code, '')}".rstrip()
+def _unavailable(path: Path, error: sqlite3.Error | OSError) -> UnavailableError:
+    reason = error.strerror if isinstance(error, OSError) else error
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF  # the primary code, without its detail
+    message = f"The SQLite store {path} cannot be used: {reason}. {_ADVICE.get(code, '')}".rstrip()
+    return ReadOnlyError(message) if code == sqlite3.SQLITE_READONLY else UnavailableError(message)

@@ -26,6 +26,7 @@ from gatekeeper.stores.records import Farm, Parcel, SyncStatus
 
 SOON_SECONDS = 1  # time for the rest of FarmCalendar's routes to register; also the first retry's wait
 LEASE_SECONDS = 15  # renewed while the sync runs, so a crashed process holds up the others only this long
+RENEWAL_SECONDS = 5
 
 log = logging.getLogger("gatekeeper.catalog")
 
@@ -178,7 +179,7 @@ class Sync:
                 self._take_lease(draft)
 
         while True:
-            await asyncio.sleep(LEASE_SECONDS / 3)
+            await asyncio.sleep(RENEWAL_SECONDS)
             with suppress(Unavailable):
                 await self._state.change(SYSTEM, renew)
 

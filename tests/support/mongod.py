@@ -80,8 +80,8 @@ class ReplicaSet:
 
     def primary(self):
         with pymongo.MongoClient(self.url) as client:
-            _, port = client.primary
-        return next(node for node in self.nodes if node.port == port)
+            host = client.admin.command("hello")["primary"]
+        return self.nodes[self._hosts.index(host)]
 
 
 on_both_stores = pytest.mark.parametrize("store_url", ["sqlite", "mongodb"], indirect=True)
