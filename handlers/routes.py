@@ -8,7 +8,7 @@ from msgspec import Struct
 from gatekeeper.handlers.api import admin, forward_auth, identity, keys, openapi, operations, registry, sessions
 from gatekeeper.handlers.api.base import NoSuchApi
 from gatekeeper.handlers.base import Handler
-from gatekeeper.handlers.pages import account, public, sign_in
+from gatekeeper.handlers.pages import account, public, second_factor, sign_in
 from gatekeeper.handlers.pages.console import audit, catalog, explain, granting, objects, overview, people, routing
 from gatekeeper.handlers.pages.console.sections import SECTIONS
 from gatekeeper.handlers.proxy.handler import ProxyHandler
@@ -78,7 +78,7 @@ TABLE = (
     Route("/set-password/", sign_in.SetPasswordPage),
     Route("/account/", account.AccountPage),
     Route("/account/password/", account.PasswordPage),
-    Route("/account/second-factor/", account.SecondFactorPage),
+    Route("/account/second-factor/", second_factor.SecondFactorPage),
     Route("/account/keys/new/", account.NewKeyPage),
     Route("/account/keys/{id}/revoke/", account.RevokeKey),
     Route("/account/sessions/{id}/end/", account.EndSession),

@@ -8,7 +8,10 @@ for (const button of all(".menu")) {
   button.addEventListener("click", () => button.setAttribute("aria-expanded", button.ariaExpanded !== "true"));
 }
 
-(document.querySelector("[aria-invalid]") ?? all("[data-focus] .field input").find((input) => !input.value))?.focus();
+if (document.activeElement === document.body) {
+  const firstEmpty = all("[data-focus] .field input").find((input) => !input.value);
+  (document.querySelector("[aria-invalid]") ?? firstEmpty)?.focus();
+}
 
 for (const button of all("[data-copy]")) {
   const field = document.getElementById(button.dataset.copy);
@@ -34,41 +37,63 @@ for (const master of all("[data-all]")) {
   count();
 }
 
-for (const form of all("[data-granting]")) {
-  const ticked = (name) => all(`[name=${name}]:checked`, form);
-  const inWords = (name) => {
-    const labels = ticked(name).map((input) => input.dataset.label);
-    return new Intl.ListFormat("en").format(labels.length > 3 ? [...labels.slice(0, 2), `${labels.length - 2} more`] : labels);
-  };
-  const summarise = () => {
-    const [who, role, where] = ["who", "role_id", "where"].map(inWords);
-    form.querySelector("output").textContent = `Give ${who || "…"} the role ${role || "…"} on ${where || "…"}`;
-  };
-  form.addEventListener("change", summarise);
-  summarise();
+// The granting page
 
-  // Searching asks the server for the same page as the Search button would, and takes one list from it.
-  for (const finder of all("[data-finds]", form)) {
-    const name = finder.dataset.finds;
-    const state = () => JSON.stringify([finder.value, ticked(name).map((input) => input.value)]);
-    let timer;
-    const search = async () => {
-      const asked = state();
-      const body = new URLSearchParams([...new FormData(form), ["search", name]]);
-      const answer = await fetch(location.href, { method: "POST", body });
-      const list = new DOMParser().parseFromString(await answer.text(), "text/html").getElementById(name);
-      if (!list) return location.reload(); // the session has ended
-      if (asked !== state()) return soon();
-      const focused = document.activeElement.closest(`#${name} input`)?.value;
-      document.getElementById(name).replaceWith(list);
-      all("input", list).find((input) => input.value === focused)?.focus();
-    };
-    const soon = () => {
-      clearTimeout(timer);
-      timer = setTimeout(search, 150);
-    };
-    finder.closest(".finder").querySelector("button").hidden = true;
-    finder.addEventListener("input", soon);
-    finder.addEventListener("keydown", (event) => event.key === "Enter" && event.preventDefault());
+const granting = document.querySelector("[data-granting]");
+const ticked = (name) => all(`[name=${name}]:checked:enabled`, granting);
+
+// What a ticked farm, or the whole tenant, includes already cannot be picked as well.
+function disableIncluded() {
+  const everything = granting.querySelector("[value=tenant]").checked;
+  for (const branch of all(".branch", granting)) {
+    const [farm, ...parcels] = all("input", branch);
+    farm.disabled = everything;
+    for (const parcel of parcels) parcel.disabled = everything || farm.checked;
   }
+}
+
+function inWords(name, missing) {
+  const labels = ticked(name).map((input) => input.dataset.label);
+  const few = labels.length > 4 ? [...labels.slice(0, 3), `${labels.length - 3} more`] : labels;
+  const words = document.createElement(labels.length ? "b" : "i");
+  words.textContent = new Intl.ListFormat("en-GB").format(few) || missing;
+  return words;
+}
+
+function summarise() {
+  disableIncluded();
+  const [who, role, where] = [inWords("who", "someone"), inWords("role_id", "a role"), inWords("where", "a place")];
+  granting.querySelector("output").replaceChildren("Give ", who, ticked("role_id").length ? " the role " : " ", role, " on ", where, ".");
+}
+
+// Asks the server for the same page as the Search button would, and takes one list from it.
+function searchWhileTyping(finder) {
+  const name = finder.dataset.finds;
+  const state = () => JSON.stringify([finder.value, ticked(name).map((input) => input.value)]);
+  let timer;
+  const soon = () => {
+    clearTimeout(timer);
+    timer = setTimeout(search, 150);
+  };
+  const search = async () => {
+    const asked = state();
+    const body = new URLSearchParams([...new FormData(granting), ["search", name]]);
+    const answer = await fetch(location.href, { method: "POST", body });
+    const list = new DOMParser().parseFromString(await answer.text(), "text/html").getElementById(name);
+    if (!list) return location.assign(location.pathname + location.search); // the session has ended
+    if (asked !== state()) return soon();
+    const focused = document.activeElement.closest(`#${name} input`)?.value;
+    document.getElementById(name).replaceWith(list);
+    summarise();
+    all("input", list).find((input) => input.value === focused)?.focus();
+  };
+  finder.closest(".finder").querySelector("button").remove();
+  finder.addEventListener("input", soon);
+  finder.addEventListener("keydown", (event) => event.key === "Enter" && event.preventDefault());
+}
+
+if (granting) {
+  granting.addEventListener("change", summarise);
+  all("[data-finds]", granting).forEach(searchWhileTyping);
+  summarise();
 }

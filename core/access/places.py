@@ -1,21 +1,30 @@
 """What a user can do on each farm and parcel, and by which right: for their page, and for their admin's."""
 
+import re
+
 from msgspec import Struct
 
 from gatekeeper.core.access.callers import Caller, Right
 from gatekeeper.core.access.decision import Target, decide
 from gatekeeper.core.access.entitlements import farms_in_sight
 from gatekeeper.core.memory.view import View
-from gatekeeper.stores.records import Action, Farm, Parcel, Service
+from gatekeeper.stores.records import Action, Farm, Mirrored, Parcel, Service
 
 IN_ORDER: tuple[Action, ...] = ("view", "add", "edit", "delete")
 
 Place = tuple[Farm, Parcel | None]
 
+_NUMBER = re.compile(r"[0-9]+")
+
 
 class Powers(Struct):
     actions: list[Action]
     rights: list[Right]
+
+
+def by_name(record: Mirrored) -> str:
+    """A sort key that puts plot-2 before plot-10."""
+    return _NUMBER.sub(lambda number: number[0].zfill(9), record.name.casefold()) + "\0" + record.id
 
 
 def places_of(view: View, caller: Caller, service: Service) -> list[Place]:
@@ -24,12 +33,14 @@ def places_of(view: View, caller: Caller, service: Service) -> list[Place]:
     everywhere = caller.user.platform_admin or any(right.scope_type == "tenant" for right in rights)
     scopes, touched = {right.scope_id for right in rights}, {right.farm_id for right in rights}
     places: list[Place] = []
-    for farm in sorted(farms_in_sight(view, caller), key=lambda farm: (farm.name.casefold(), farm.id)):
+    for farm in sorted(farms_in_sight(view, caller), key=by_name):
         if farm.gone or not (everywhere or farm.id in touched):
             continue
         whole = everywhere or farm.id in scopes
         parcels = [p for p in view.parcels.where(farm_id=farm.id) if not p.gone and (whole or p.id in scopes)]
-        places += [(farm, None)] * whole + [(farm, p) for p in sorted(parcels, key=lambda p: p.name.casefold())]
+        if whole:
+            places.append((farm, None))
+        places += [(farm, parcel) for parcel in sorted(parcels, key=by_name)]
     return places
 
 

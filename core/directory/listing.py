@@ -1,51 +1,91 @@
 """Lists what an admin may see, searched and in order, for the console and the admin API alike."""
 
-from gatekeeper.core.audit.entries import describe
+from collections.abc import Callable
+from typing import Any
+
 from gatekeeper.core.directory.authority import Authority
 from gatekeeper.core.memory.tables import R, Table
 from gatekeeper.core.memory.view import View
-from gatekeeper.stores import records
-from gatekeeper.stores.records import Record, fold
+from gatekeeper.stores.records import Farm, Grant, Group, Record, Role, Service, Session, Tenant, User, fold
 
 
 def search(authority: Authority, table: Table[R], text: str = "", tenant_id: str | None = None) -> list[R]:
-    """The records in which every word of `text` occurs, by name."""
-    view = authority.view
-    found = authority.visible(table)
+    """The records in which every word of `text` occurs: by name or, for sessions, newest first."""
+    view, found = authority.view, authority.visible(table)
     if tenant_id:
-        found = [record for record in found if tenant_of(view, record) == tenant_id]
-    if words := fold(text).split():
-        texts = (fold(_searched(view, record)) for record in found)
-        found = [record for record, about in zip(found, texts, strict=True) if all(map(about.__contains__, words))]
-    if table.record_type is records.Session:
-        return sorted(found, key=lambda session: -session.created_at)  # type: ignore[attr-defined]
-    found.sort(key=lambda record: f"{_sorted_by(view, record).casefold()}\0{record.id}")
+        found = [record for record in found if _tenant_of(view, record) == tenant_id]
+    if words := words_in(text):
+        text_of = _SEARCHED[table.record_type]
+        found = [record for record in found if fits(text_of(view, record), words)]
+    # The id settles ties, so that pages never overlap. Two sorts on plain keys beat one on pairs.
+    key_of = _SORTED_BY[table.record_type]
+    found.sort(key=lambda record: record.id)
+    found.sort(key=lambda record: key_of(view, record))
     return found
 
 
-def tenant_of(view: View, record: Record) -> str | None:
-    if isinstance(record, records.Session | records.ApiKey):
+def words_in(text: str) -> list[str]:
+    return list(set(fold(text).split()))
+
+
+def fits(text: str, words: list[str]) -> bool:
+    return all(map(fold(text).__contains__, words))
+
+
+def _tenant_of(view: View, record: Record) -> str | None:
+    if isinstance(record, Session):
         user = view.users.get(record.user_id)
         return user.tenant_id if user else None
-    return record.id if isinstance(record, records.Tenant) else getattr(record, "tenant_id", None)
+    return record.id if isinstance(record, Tenant) else getattr(record, "tenant_id", None)
 
 
-def _sorted_by(view: View, record: Record) -> str:
-    if isinstance(record, records.Grant):
-        return describe(view, view.users.get(record.user_id) or view.groups.get(record.group_id))
-    return describe(view, record)
+def _holder_name(view: View, grant: Grant) -> str:
+    if user := view.users.get(grant.user_id):
+        return user.username
+    group = view.groups.get(grant.group_id)
+    return group.name if group else ""
 
 
-def _searched(view: View, record: Record) -> str:
-    match record:
-        case records.User():
-            return f"{record.username} {record.email} {record.first_name} {record.last_name}"
-        case records.Tenant():
-            return f"{record.code} {record.name}"
-        case records.Service():
-            return f"{record.code} {record.name} {record.proxy_name}"
-        case records.Session():
-            return f"{describe(view, view.users.get(record.user_id))} {record.address}"
-        case records.Farm():
-            return " ".join((record.name, record.id, *(p.name for p in view.parcels.where(farm_id=record.id))))
-    return describe(view, record)
+def _grant_text(view: View, grant: Grant) -> str:
+    role, farm = view.roles.get(grant.role_id), view.farm_of(grant.scope_type, grant.scope_id)
+    text = f"{_holder_name(view, grant)} {role.name if role else ''} {grant.scope_type}"
+    if farm is None or farm.tenant_id != grant.tenant_id:  # a search must not tell what another tenant calls it
+        return text
+    parcel = view.parcels.get(grant.scope_id)
+    return f"{text} {farm.name} {parcel.name if parcel else ''}"
+
+
+def _session_text(view: View, session: Session) -> str:
+    user = view.users.get(session.user_id)
+    return f"{user.username if user else ''} {session.address}"
+
+
+def _farm_text(view: View, farm: Farm) -> str:
+    return " ".join([farm.name, farm.id, *(parcel.name for parcel in view.parcels.where(farm_id=farm.id))])
+
+
+def _name(view: View, record: Tenant | Group | Role | Service | Farm) -> str:
+    return record.name.casefold()
+
+
+_SEARCHED: dict[type[Record], Callable[[View, Any], str]] = {
+    Tenant: lambda _, tenant: f"{tenant.code} {tenant.name}",
+    User: lambda _, user: f"{user.username} {user.email} {user.first_name} {user.last_name}",
+    Group: _name,
+    Role: _name,
+    Grant: _grant_text,
+    Service: lambda _, service: f"{service.code} {service.name} {service.proxy_name}",
+    Session: _session_text,
+    Farm: _farm_text,
+}
+
+_SORTED_BY: dict[type[Record], Callable[[View, Any], Any]] = {
+    Tenant: _name,
+    User: lambda _, user: user.username.casefold(),
+    Group: _name,
+    Role: _name,
+    Grant: lambda view, grant: _holder_name(view, grant).casefold(),
+    Service: _name,
+    Session: lambda _, session: -session.created_at,
+    Farm: _name,
+}

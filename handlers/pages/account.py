@@ -1,11 +1,11 @@
 """A signed-in user's own pages."""
 
-from gatekeeper.core.auth import api_keys, second_factor, sessions
+from gatekeeper.core.auth import api_keys, sessions
 from gatekeeper.core.directory.authority import is_offered
 from gatekeeper.core.errors import Invalid
-from gatekeeper.core.memory.draft import Draft
 from gatekeeper.handlers.base import Access
-from gatekeeper.handlers.pages.base import SESSION_COOKIE, FormPage, PageHandler, password_fields
+from gatekeeper.handlers.pages.base import SESSION_COOKIE, PageHandler
+from gatekeeper.handlers.pages.forms import FormPage, Question, confirmed, password_fields
 from gatekeeper.handlers.pages.standing import standing_of
 from gatekeeper.handlers.pages.widgets import ACTION_OPTIONS, Field
 from gatekeeper.stores.records import User
@@ -19,7 +19,7 @@ class AccountPage(PageHandler):
     access = Access.USER
 
     def get(self) -> None:
-        standing = standing_of(self.view, self.caller.user, self.asked("page"), linked=False)
+        standing = standing_of(self.view, self.caller.user, self.asked("page"))
         self.render("account.html", tenant=self.caller.tenant, standing=standing)
 
 
@@ -29,56 +29,13 @@ class PasswordPage(FormPage):
     async def show(self, *path: str) -> None:
         fields = [CURRENT_PASSWORD, *password_fields("new_password", "New password")]
         intro = "This signs you out everywhere, here too."
-        self.show_form("Change your password", fields, "Change password", "/account/", intro)
+        self.show_form("Change your password", fields, "Change password", "/account/", intro, self.caller.user.username)
 
     async def submit(self, *path: str) -> None:
         passwords = (self.sent("current_password"), self.new_password("new_password"))
         await self.gateway.sign_in.change_password(self.actor, self.caller.user, *passwords)
         self.clear_cookie(SESSION_COOKIE)
         self.go("/login/", "Your password is changed. Sign in with the new one.")
-
-
-class SecondFactorPage(FormPage):
-    access = Access.USER
-
-    async def show(self, *path: str) -> None:
-        user = self.caller.user
-        if factor := second_factor.factor_of(self.view, user.id):
-            intro = (
-                f"Your second factor is on, with {len(factor.recovery_hashes)} recovery codes left. "
-                "If you turn it off, your password alone will sign you in, and those codes will stop working."
-            )
-            self.show_form("Second factor", [CURRENT_PASSWORD], "Turn it off", "/account/", intro)
-            return
-        import segno  # on first use: few requests need it, and start-up time counts
-
-        factor = await self.gateway.state.change(self.actor, second_factor.begin)
-        code = segno.make(second_factor.provisioning_uri(factor, user), micro=False)
-        self.render(
-            "second_factor.html",
-            qr=code.svg_inline(omitsize=True, light="#fff", title="QR code for your authenticator app"),
-            secret=factor.secret,
-            required=second_factor.must_enrol(self.view, self.gateway.settings.login, user),
-            fields=[Field("otp", "Code from the app", required=True, autocomplete="one-time-code"), CURRENT_PASSWORD],
-        )
-
-    async def submit(self, *path: str) -> None:
-        confirm, user, password = (self.gateway.sign_in.confirm, self.caller.user, self.sent("current_password"))
-        if "otp" not in self.request.body_arguments:
-            await confirm(self.actor, user, password, lambda draft, _: second_factor.turn_off(draft))
-            self.go("/account/", "Your second factor is off.")
-            return
-        codes = await confirm(
-            self.actor, user, password, lambda draft, _: second_factor.confirm(draft, self.sent("otp"))
-        )
-        self.render(
-            "secret.html",
-            title="Your second factor is on",
-            intro="Keep these recovery codes somewhere safe. Each signs you in once if you lose your device.",
-            label="Recovery codes",
-            secrets=codes,
-            back="/account/",
-        )
 
 
 class NewKeyPage(FormPage):
@@ -96,7 +53,7 @@ class NewKeyPage(FormPage):
         services = sorted(((service.id, service.name) for service in offered), key=lambda option: option[1])
         fields = [
             Field("name", "Name", hint="What will use it, such as “soil sensor 4”.", required=True),
-            Field("days", "Expires after days", "number", hint="Leave empty for a key that does not expire."),
+            Field("days", "Days until it expires", "number", hint="Leave empty for a key that does not expire."),
             Field("actions", "Actions", "checks", ["view"], options=ACTION_OPTIONS),
             Field("service_ids", "Only these services", "checks", hint="Tick none for no limit.", options=services),
         ]
@@ -120,33 +77,25 @@ class OwnOrManaged(PageHandler):
 
     access = Access.USER
 
-    def page_of(self, user_id: str | None) -> str:
-        return "/account/" if user_id in (None, self.caller.user.id) else f"/admin/users/{user_id}/"
+    def page_of(self, user_id: str) -> str:
+        return "/account/" if user_id == self.caller.user.id else f"/admin/users/{user_id}/"
 
 
 class RevokeKey(OwnOrManaged):
     async def post(self, key_id: str) -> None:
         key = self.view.api_keys.get(key_id)
-        back = self.page_of(key.user_id if key else None)
-
-        def revoke(draft: Draft) -> None:
-            api_keys.revoke(draft, key_id)
-
+        name, back = (key.name, self.page_of(key.user_id)) if key else ("", "")
         notes = ["Whatever uses this key stops working at once."]
-        if await self.confirmed(
-            revoke, f"Revoke the key “{key.name if key else ''}”?", "Revoke", back, about=[key_id], notes=notes
-        ):
+        question = Question(f"Revoke the key “{name}”?", "Revoke", back, notes, about=[key_id])
+        if await confirmed(self, question, api_keys.revoke, key_id):
             self.go(back, "The key is revoked.")
 
 
 class EndSession(OwnOrManaged):
     async def post(self, session_id: str) -> None:
         session = self.view.sessions.get(session_id)
-        back = self.page_of(session.user_id if session else None)
-
-        def end(draft: Draft) -> None:
-            sessions.end(draft, session_id)
-
+        back = self.page_of(session.user_id) if session else ""
         notes = ["The browser or program that uses it must sign in again."]
-        if await self.confirmed(end, "End this session?", "End session", back, about=[session_id], notes=notes):
+        question = Question("End this session?", "End session", back, notes, about=[session_id])
+        if await confirmed(self, question, sessions.end, session_id):
             self.go(back, "The session has ended.")

@@ -1,7 +1,6 @@
-"""What the pages share: the session cookie, XSRF, security headers, and forms that keep what was typed."""
+"""What the pages share: the session cookie, XSRF, security headers, input and output."""
 
-from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, TypeVar
 from urllib.parse import quote, unquote, urlencode
 
@@ -12,7 +11,6 @@ from gatekeeper.core.auth import second_factor
 from gatekeeper.core.directory.authority import Authority, is_admin
 from gatekeeper.core.errors import Forbidden, Invalid, Mistakes, Refusal
 from gatekeeper.core.files import spreadsheet
-from gatekeeper.core.memory.draft import Draft
 from gatekeeper.core.memory.view import View
 from gatekeeper.core.pacing import in_slices
 from gatekeeper.handlers.base import Access, Handler
@@ -32,12 +30,6 @@ POLICY = (
     "base-uri 'none'; frame-ancestors 'none'; form-action 'self'"
 )
 SECOND_FACTOR = "/account/second-factor/"
-
-# What a confirmation counts among the things that go with a step.
-_NOUNS = {
-    "user": "user", "group": "group", "role": "role", "grant": "grant", "route": "route", "session": "session",
-    "api_key": "API key",
-}  # fmt: skip
 
 
 class PageHandler(Handler):
@@ -65,17 +57,15 @@ class PageHandler(Handler):
 
     def _require_access(self) -> None:
         if self.user is None:
-            login = "/login/" if self.access is Access.USER else "/admin/login/"
-            back = self.application.local_path(str(self.request.uri)) if self.request.method != "POST" else ""
-            self.go(f"{login}?next={quote(back or ('/account/' if self.access is Access.USER else '/admin/'))}")
-        elif (
-            second_factor.must_enrol(self.view, self.gateway.settings.login, self.user) and self.route != SECOND_FACTOR
-        ):
+            login, home = ("/login/", "/account/") if self.access is Access.USER else ("/admin/login/", "/admin/")
+            back = home if self.request.method == "POST" else self.application.local_path(str(self.request.uri))
+            self.go(f"{login}?next={quote(back)}")
+        elif self.must_enrol and self.route != SECOND_FACTOR:
             self.go(SECOND_FACTOR)
-        elif self.access is Access.PLATFORM_ADMIN:
-            self.authority.require_platform("do this")
-        elif self.access is Access.ADMIN:
-            Authority(self.view, self.actor)
+        elif self.access is not Access.USER:
+            authority = self.authority  # which refuses all but admins
+            if self.access is Access.PLATFORM_ADMIN:
+                authority.require_platform("do this")
 
     def _require_own_form(self) -> None:
         try:
@@ -95,25 +85,23 @@ class PageHandler(Handler):
     def authority(self) -> Authority:
         return Authority(self.view, self.actor)
 
+    @property
+    def must_enrol(self) -> bool:
+        return second_factor.must_enrol(self.view, self.gateway.settings.login, self.caller.user)
+
     # Input
 
     def sent_all(self, name: str) -> list[str]:
         """Exactly as typed: Tornado's own getters would trim a password, and alter control characters."""
         source = self.request.body_arguments if self.request.method == "POST" else self.request.query_arguments
-        return [self._text(value) for value in source.get(name, ())]
+        return [_text(value) for value in source.get(name, ())]
 
     def sent(self, name: str) -> str:
         return next(reversed(self.sent_all(name)), "")
 
     def asked(self, name: str) -> str:
         """From the query, whatever the method."""
-        return self._text(self.request.query_arguments.get(name, [b""])[-1]).strip()
-
-    def _text(self, value: bytes) -> str:
-        try:
-            return value.decode()
-        except UnicodeDecodeError:
-            raise Invalid("The request holds text that is not UTF-8.", code="parse_error") from None
+        return _text(self.request.query_arguments.get(name, [b""])[-1]).strip()
 
     def shown_values(self, field: Field) -> Sequence[str]:
         if field.kind in ("password", "file"):
@@ -124,16 +112,29 @@ class PageHandler(Handler):
             return ["on"] if field.value else []
         return [field.value] if isinstance(field.value, str) else field.value
 
+    def problems(self, marked: Collection[str]) -> list[str]:
+        """What stands above a rejected form: all that is not said beside one of the `marked` fields."""
+        rejection = self.rejection
+        if rejection is None:
+            return []
+        if isinstance(rejection, Mistakes):
+            return rejection.lines
+        if not rejection.fields:
+            return [rejection.message]
+        others = [problem for name, problem in rejection.fields.items() if name not in marked]
+        return others or ["That did not go through. See what is marked below."]
+
     # Output
 
     def url(self, path: str) -> str:
         return self.application.prefix + path
 
-    def here(self, path: str = "", **changes: object) -> str:
-        """This page's URL, or another's, with this page's query and some changes to it."""
+    def with_query(self, path: str = "", **changes: object) -> str:
+        """This page's path, or another, with this page's query and some changes to it."""
         query = {name: self.asked(name) for name in self.request.query_arguments} | changes
         kept = urlencode({name: value for name, value in query.items() if value})
-        return self.url(path or self.application.local_path(self.request.path)) + (kept and f"?{kept}")
+        path = path or self.application.local_path(self.request.path)
+        return f"{path}?{kept}" if kept else path
 
     def go(self, path: str, notice: str = "") -> None:
         if notice:
@@ -159,16 +160,15 @@ class PageHandler(Handler):
         return {
             "handler": self,
             "url": self.url,
-            "here": self.here,
+            "here": lambda path="", **changes: self.url(self.with_query(path, **changes)),
             "static": lambda name: self.url(f"/static/{name}?v={assets.STATIC[name].version}"),
             "xsrf": self.xsrf_form_html,
-            "part": lambda name, **values: self.render_string(f"parts/{name}.html", **values),
+            "part": lambda name, /, **values: self.render_string(f"parts/{name}.html", **values),
             "me": user,
             "is_admin": user is not None and is_admin(user),
             "is_platform": user is not None and user.platform_admin,
             "errors": rejection.fields if rejection else {},
-            "problems": _problems(rejection),
-            **{name: getattr(widgets, name) for name in ("ago", "counted", "in_order", "when")},
+            **{name: getattr(widgets, name) for name in ("ago", "client_of", "counted", "in_order", "when")},
         }
 
     def write_refusal(self, refusal: Refusal) -> None:
@@ -185,90 +185,9 @@ class PageHandler(Handler):
         async for some in in_slices(items):
             self.write(spreadsheet.write(filter(None, map(row_of, some))))
 
-    # Steps that cannot be undone
 
-    async def confirmed(
-        self,
-        edit: Callable[[Draft], object],
-        question: str,
-        verb: str,
-        back: str,
-        *,
-        about: Iterable[str] = (),
-        notes: Sequence[str] = (),
-    ) -> bool:
-        """Make the change if this request confirms it. If not, ask, and say what would go with it.
-
-        That list comes from a trial run of the very same change. `about` are the ids that the question names.
-        """
-        if self.sent("confirmed"):
-            await self.gateway.state.change(self.actor, edit)
-            return True
-        named = set(about)
-
-        def losses(draft: Draft) -> Counter[str]:
-            edit(draft)
-            gone = (before for before, after in draft.differences() if before and not after)
-            return Counter(record.kind for record in gone if record.id not in named and record.kind in _NOUNS)
-
-        lost = await self.gateway.state.preview(self.actor, losses)
-        resent = [
-            (name, value) for name in self.request.body_arguments if name != "_xsrf" for value in self.sent_all(name)
-        ]
-        self.render(
-            "confirm.html",
-            question=question,
-            verb=verb,
-            back=back,
-            notes=notes,
-            losses=[widgets.counted(number, _NOUNS[kind]) for kind, number in lost.items()],
-            resent=resent,
-        )
-        return False
-
-
-def _problems(rejection: Refusal | None) -> list[str]:
-    """What stands above a rejected form."""
-    if rejection is None:
-        return []
-    return (
-        rejection.lines if isinstance(rejection, Mistakes) else list(rejection.fields.values()) or [rejection.message]
-    )
-
-
-class FormPage(PageHandler):
-    """`show` draws the page and `submit` acts on it. If that is refused, the page is drawn again, saying why."""
-
-    async def show(self, *path: str) -> None:
-        raise NotImplementedError
-
-    async def submit(self, *path: str) -> None:
-        raise NotImplementedError
-
-    async def get(self, *path: str) -> None:
-        await self.show(*path)
-
-    async def post(self, *path: str) -> None:
-        try:
-            await self.submit(*path)
-        except Refusal as refusal:
-            self.refusal = self.rejection = refusal
-            self.set_status(400 if refusal.status == 401 else refusal.status)  # 401 would call for a challenge
-            self._headers.update(refusal.headers)
-            await self.show(*path)
-
-    def show_form(self, title: str, fields: Sequence[Field], verb: str, back: str = "", intro: str = "") -> None:
-        self.render("form.html", title=title, fields=fields, verb=verb, back=back, intro=intro)
-
-    def new_password(self, name: str = "password") -> str:
-        """The value of the two fields that `password_fields` makes."""
-        if self.sent(name) != self.sent("again"):
-            raise Invalid.field("again", "The two passwords differ.")
-        return self.sent(name)
-
-
-def password_fields(name: str = "password", label: str = "Password") -> list[Field]:
-    return [
-        Field(name, label, "password", hint="At least 10 characters.", required=True, autocomplete="new-password"),
-        Field("again", f"{label} again", "password", required=True, autocomplete="new-password"),
-    ]
+def _text(value: bytes) -> str:
+    try:
+        return value.decode()
+    except UnicodeDecodeError:
+        raise Invalid("The request holds text that is not UTF-8.", code="parse_error") from None

@@ -12,7 +12,8 @@ from gatekeeper.core.directory.users import UserFields
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.memory.draft import Actor, Draft
 from gatekeeper.handlers.base import Access
-from gatekeeper.handlers.pages.base import POLICY, SESSION_COOKIE, FormPage, PageHandler, password_fields
+from gatekeeper.handlers.pages.base import POLICY, SESSION_COOKIE, PageHandler
+from gatekeeper.handlers.pages.forms import FormPage, password_fields
 from gatekeeper.handlers.pages.widgets import Field
 from gatekeeper.stores.records import User
 
@@ -57,7 +58,7 @@ class LoginPage(BeginsSession):
             hint = "From your authenticator app. A recovery code works too."
             fields = [Field("otp", "One-time code", hint=hint, required=True, autocomplete="one-time-code")]
             if self.rejection.code == "otp_required":
-                self.rejection = None
+                self.refusal = self.rejection = None  # the second half of a sign-in, and no mistake
                 self.set_status(200)
         else:
             fields = [
@@ -69,9 +70,10 @@ class LoginPage(BeginsSession):
     async def submit(self, *path: str) -> None:
         wanted, gateway = self.next, self.gateway
         attempt = Attempt(self.sent("username"), self.sent("password"), self.sent("otp"), self.sent("ticket"))
-        for name, value in (("username", attempt.name.strip()), ("password", attempt.password or attempt.ticket)):
-            if not value:
-                raise Invalid.field(name, f"Enter your {name}.")
+        if not attempt.name.strip():
+            raise Invalid.field("username", "Enter your username or email.")
+        if not (attempt.password or attempt.ticket):
+            raise Invalid.field("password", "Enter your password.")
         actor = Actor("", None, self.address, self.request_id)
         if target := gateway.settings.login.targets.get(wanted):
             # No cookie of ours: signing out of the target must leave nothing behind in this browser.
@@ -108,7 +110,7 @@ class LogoutPage(PageHandler):
         if self.session is None or (meant and self.request.method == "GET"):
             await self.post()
         else:
-            self.render("form.html", title="Sign out?", fields=[], verb="Sign out", back="/", intro="")
+            self.render("logout.html")
 
     async def post(self) -> None:
         if self.session is not None:
@@ -138,12 +140,12 @@ class SetupPage(BeginsSession):
         links.find(self.view, self.asked("token"), setup=True)  # before a stranger can make us hash
         fields: UserFields = {"username": self.sent("username"), "email": self.sent("email")}
         password_hash = await self.gateway.passwords.hash_new(self.new_password(), fields["username"], fields["email"])
-        self.user, secret = await self.gateway.state.change(
-            self.actor,
-            lambda draft: self.begin_session(
-                draft, links.create_first_admin(draft, self.asked("token"), fields, password_hash)
-            ),
-        )
+
+        def create(draft: Draft) -> tuple[User, str]:
+            admin = links.create_first_admin(draft, self.asked("token"), fields, password_hash)
+            return self.begin_session(draft, admin)
+
+        self.user, secret = await self.gateway.state.change(self.actor, create)
         self.set_cookie(SESSION_COOKIE, secret)
         self.go("/admin/", f"Welcome, {self.user.username}.")
 
@@ -156,8 +158,9 @@ class SetPasswordPage(FormPage):
         return self.view.users[links.find(self.view, self.asked("token"), setup=False).user_id or ""]
 
     async def show(self, *path: str) -> None:
-        intro = f"For the account {(await self._owner()).username}. This link works once."
-        self.show_form("Choose a password", password_fields(), "Set password", intro=intro)
+        name = (await self._owner()).username
+        intro = f"For the account {name}. This link works once."
+        self.show_form("Choose a password", password_fields(), "Set password", intro=intro, account=name)
 
     async def submit(self, *path: str) -> None:
         user = await self._owner()

@@ -7,23 +7,34 @@ from typing import Generic, Literal, TypeVar
 from msgspec import Struct
 
 from gatekeeper.core.access.places import IN_ORDER
+from gatekeeper.stores.records import Session
 
 T = TypeVar("T")
 
 PAGE_SIZE = 50
 
 Options = Sequence[tuple[str, str]]  # each a value and its label
+Kind = Literal["text", "email", "password", "number", "file", "lines", "switch", "select", "radios", "checks"]
 Tone = Literal["", "good", "warn", "bad", "plain"]
 
 ACTION_OPTIONS: Options = [(action, action.title()) for action in IN_ORDER]
+
+# Marks in a User-Agent header, and their names. Each browser also claims to be those after it.
+_BROWSERS = {"Edg/": "Edge", "Firefox/": "Firefox", "Chrome/": "Chrome", "Safari/": "Safari"}
+_SYSTEMS = {
+    "Android": "Android",
+    "iPhone": "iPhone",
+    "iPad": "iPad",
+    "Windows": "Windows",
+    "Mac": "Mac",
+    "X11": "Linux",
+}
 
 
 class Field(Struct, frozen=True):
     name: str
     label: str
-    kind: Literal["text", "email", "password", "number", "file", "lines", "switch", "select", "radios", "checks"] = (
-        "text"
-    )
+    kind: Kind = "text"
     value: str | bool | Sequence[str] = ""  # what it starts with; a rejected form shows what was typed instead
     hint: str = ""
     options: Options = ()
@@ -65,6 +76,16 @@ def page_of(items: Sequence[T], wanted: str) -> Page[T]:
 
 def state_cell(active: bool) -> Cell:
     return Cell("Active", tone="good") if active else Cell("Disabled", tone="plain")
+
+
+def client_of(session: Session) -> str:
+    """Such as "Firefox on Windows", so that people know their own sessions again."""
+    agent = session.user_agent
+    browser = next((name for mark, name in _BROWSERS.items() if mark in agent), "")
+    system = next((name for mark, name in _SYSTEMS.items() if mark in agent), "")
+    if browser and system:
+        return f"{browser} on {system}"
+    return agent[:40] or ("A browser" if session.browser else "A program")
 
 
 def counted(number: int, noun: str) -> str:

@@ -1,15 +1,16 @@
 """The audit trail."""
 
-import asyncio
 import json
+from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any, get_args
 
 from msgspec.structs import replace
+from tornado.iostream import StreamClosedError
 
 from gatekeeper.core.audit.entries import describe
+from gatekeeper.core.directory.authority import Authority
 from gatekeeper.core.errors import Invalid
-from gatekeeper.core.memory.view import View
 from gatekeeper.handlers.base import Access
 from gatekeeper.handlers.pages.base import PageHandler
 from gatekeeper.handlers.pages.console.section import chosen_tenant_id, tenant_options
@@ -38,14 +39,13 @@ class TrailPage(PageHandler):
         )
 
     def _day(self, name: str) -> float | None:
+        if not self.asked(name):
+            return None
         try:
-            return (
-                datetime.strptime(self.asked(name), "%Y-%m-%d").replace(tzinfo=UTC).timestamp()
-                if self.asked(name)
-                else None
-            )
+            day = datetime.strptime(self.asked(name), "%Y-%m-%d")
         except ValueError:
             raise Invalid("Write a date as 2026-04-22.") from None
+        return day.replace(tzinfo=UTC).timestamp()
 
 
 class AuditPage(TrailPage):
@@ -65,9 +65,9 @@ class AuditPage(TrailPage):
         day, _, time = _moment(entry).partition("T")
         return [
             Cell(time[:8], note=day),
-            Cell(entry.event.replace(".", " ").replace("_", " ").capitalize(), tone=tone),
+            Cell(_event_name(entry), tone=tone),
             Cell(entry.actor or "(unknown)", note=entry.address),
-            Cell(entry.target, note=entry.detail or _difference(self.view, entry)),
+            Cell(entry.target, note=entry.detail or _difference(self.authority, entry)),
             Cell("", note=entry.request_id),
         ]
 
@@ -76,21 +76,36 @@ def _moment(entry: AuditEntry) -> str:
     return datetime.fromtimestamp(entry.at, UTC).isoformat(timespec="seconds")
 
 
-def _difference(view: View, entry: AuditEntry) -> str:
-    def in_words(field: str, value: Any) -> str:
-        if isinstance(value, list):
-            return ", ".join(in_words(field, item) for item in value) or "none"
-        table = view.tables.get(field.partition("_id")[0]) if "_id" in field else None
-        return "none" if value in (None, "") else str(value) if table is None else describe(view, table.get(value))
+def _event_name(entry: AuditEntry) -> str:
+    if entry.category == "refusal":
+        return "Refused"  # its detail says why
+    words = entry.event.replace("sign_in", "sign-in").replace(".", " ").replace("_", " ")
+    return words.capitalize().replace("Api key", "API key")
 
+
+def _difference(authority: Authority, entry: AuditEntry) -> str:
     before, after = entry.before, entry.after
     if before is None or after is None:
         return ""
-    changed = (name for name in after if before.get(name) != after[name])
-    return "; ".join(
-        f"{n.partition('_id')[0].replace('_', ' ')}: {in_words(n, before.get(n))} → {in_words(n, after[n])}"
-        for n in changed
-    )
+    changes = []
+    for field, new in after.items():
+        if (old := before.get(field)) != new:
+            label = field.partition("_id")[0].replace("_", " ")
+            changes.append(f"{label}: {_in_words(authority, field, old)} → {_in_words(authority, field, new)}")
+    return "; ".join(changes)
+
+
+def _in_words(authority: Authority, field: str, value: Any) -> str:
+    if value in (None, "", []):
+        return "none"
+    if isinstance(value, list):
+        return ", ".join(_in_words(authority, field, item) for item in value)
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    table = authority.view.tables.get(field.partition("_id")[0])
+    record = table.get(value) if table is not None else None
+    # What has since left the tenant stays an id: its present name is someone else's.
+    return describe(authority.view, record) if authority.covers(record) else str(value)
 
 
 class AuditExport(TrailPage):
@@ -103,5 +118,6 @@ class AuditExport(TrailPage):
         self.begin_csv("audit", ["time", *_COLUMNS, "before", "after"])
         while not self.stream.closed() and (page := await self.gateway.trail.read(self.actor, query)):
             await self.write_rows(page, row)
-            await asyncio.wait([self.flush()])
+            with suppress(StreamClosedError):  # the browser has left, which ends the loop
+                await self.flush()
             query = replace(query, before_id=page[-1].id)

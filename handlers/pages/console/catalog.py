@@ -1,17 +1,22 @@
 """The catalog: which tenant owns each farm and each shared record."""
 
+import heapq
+
+from gatekeeper.core.access.places import by_name
 from gatekeeper.core.directory import listing, tenants
 from gatekeeper.core.errors import BadGateway, Invalid, Refusal
 from gatekeeper.core.farms.listing import SharedRecord, shared_records
 from gatekeeper.core.farms.sync import status_of
 from gatekeeper.core.memory.draft import Draft
 from gatekeeper.handlers.base import Access
-from gatekeeper.handlers.pages.base import FormPage, PageHandler
+from gatekeeper.handlers.pages.base import PageHandler
 from gatekeeper.handlers.pages.console.section import chosen_tenant_id, tenant_options
+from gatekeeper.handlers.pages.forms import FormPage, Question, confirmed
 from gatekeeper.handlers.pages.widgets import Cell, Row, counted, page_of
-from gatekeeper.stores.records import Farm, fold
+from gatekeeper.stores.records import Farm
 
 NOBODY = "none"  # in place of a tenant's id
+PARCELS_NAMED = 4
 HEADINGS = ("Farm", "Parcels", "Tenant", "State")
 
 
@@ -20,17 +25,19 @@ class CatalogPage(PageHandler):
 
     def farms(self) -> list[Farm]:
         unowned = self.asked("tenant") == NOBODY
-        found = listing.search(
-            self.authority, self.view.farms, self.asked("q"), None if unowned else chosen_tenant_id(self)
-        )
-        return [farm for farm in found if (farm.tenant_id or not farm.gone) and not (unowned and farm.tenant_id)]
+        tenant_id = None if unowned else chosen_tenant_id(self)
+        found = listing.search(self.authority, self.view.farms, self.asked("q"), tenant_id)
+        if unowned:
+            found = [farm for farm in found if farm.tenant_id is None]
+        return [farm for farm in found if farm.tenant_id or not farm.gone]
 
     def cells(self, farm: Farm) -> list[Cell]:
-        names = sorted(parcel.name for parcel in self.view.parcels.where(farm_id=farm.id) if not parcel.gone)
+        parcels = [parcel for parcel in self.view.parcels.where(farm_id=farm.id) if not parcel.gone]
+        names = [parcel.name for parcel in heapq.nsmallest(PARCELS_NAMED, parcels, key=by_name)]
         state = Cell("In FarmCalendar", tone="good") if farm.synced_at else Cell("Not seen yet", tone="plain")
         return [
             Cell(farm.name or "(no name yet)", note=farm.id),
-            Cell(str(len(names)), note=", ".join(names[:4]) + ("…" if len(names) > 4 else "")),
+            Cell(str(len(parcels)), note=", ".join(names) + ("…" if len(parcels) > len(names) else "")),
             self.owner_cell(farm.tenant_id),
             Cell("Gone", tone="plain") if farm.gone else state,
         ]
@@ -47,6 +54,7 @@ class CatalogPage(PageHandler):
             rows=rows,
             page=page,
             status=status_of(self.view),
+            can_sync=self.gateway.catalog.source() is not None,
             tenants=tenant_options(self) if self.authority.platform else [],
         )
 
@@ -68,18 +76,13 @@ class FarmsPage(CatalogPage, FormPage):
     async def submit(self, *path: str) -> None:
         farm_ids, tenant_id = self.assignment()
         farms = [self.authority.find(self.view.farms, farm_id) for farm_id in farm_ids]
-
-        def assign(draft: Draft) -> None:
-            tenants.assign_farms(draft, farm_ids, tenant_id)
-
         if taken := sum(farm.tenant_id not in (None, tenant_id) for farm in farms):
-            notes = ["That tenant loses them, with their parcels and records. Its grants on them go dormant."]
-            if not await self.confirmed(
-                assign, f"Take {counted(taken, 'farm')} from another tenant?", "Assign", "/admin/catalog/", notes=notes
-            ):
+            notes = ["That tenant loses the parcels and their records too. Its grants on them stop counting."]
+            question = Question(f"Take {counted(taken, 'farm')} from a tenant?", "Assign", self.with_query(), notes)
+            if not await confirmed(self, question, tenants.assign_farms, farm_ids, tenant_id):
                 return
         else:
-            await self.gateway.state.change(self.actor, assign)
+            await self.gateway.state.change(self.actor, tenants.assign_farms, farm_ids, tenant_id)
         self.go("/admin/catalog/", f"Assigned {counted(len(farms), 'farm')}.")
 
 
@@ -97,20 +100,20 @@ class SharedPage(CatalogPage, FormPage):
         try:
             records = await shared_records(self.gateway.catalog, self.actor)
         except BadGateway as error:
-            self.rejection = Refusal(f"These are read from FarmCalendar, which did not answer: {error.cause}")
-        wanted, text = self.asked("tenant"), fold(self.asked("q"))
-        records = [
-            r for r in records if text in fold(f"{r.name} {r.collection}") and wanted in ("", r.tenant_id or NOBODY)
-        ]
-        page = page_of(sorted(records, key=lambda r: (r.collection, r.name.casefold(), r.id)), self.asked("page"))
-        rows = [
-            Row(
-                f"{r.collection}/{r.id}",
-                [Cell(r.name or "(no name)", note=r.id), Cell(r.collection), self.owner_cell(r.tenant_id)],
-            )
-            for r in page.items
-        ]
-        self.show_rows("shared", ("Record", "Collection", "Tenant"), rows, page)
+            cause = error.cause or error.message
+            self.rejection = Refusal(f"These are read from FarmCalendar, which did not answer: {cause}")
+        wanted, words = self.asked("tenant"), listing.words_in(self.asked("q"))
+        records = [record for record in records if wanted in ("", record.tenant_id or NOBODY)]
+        records = [record for record in records if listing.fits(f"{record.name} {record.collection}", words)]
+        records.sort(key=lambda record: (record.collection, record.name.casefold(), record.id))
+        page = page_of(records, self.asked("page"))
+        self.show_rows("shared", ("Record", "Collection", "Tenant"), list(map(self._row, page.items)), page)
+
+    def _row(self, record: SharedRecord) -> Row:
+        name = Cell(record.name or "(no name)", note=record.id)
+        return Row(
+            f"{record.collection}/{record.id}", [name, Cell(record.collection), self.owner_cell(record.tenant_id)]
+        )
 
     async def submit(self, *path: str) -> None:
         ticked, tenant_id = self.assignment()

@@ -4,8 +4,10 @@ from gatekeeper.core.errors import NotFound
 from gatekeeper.core.explain import Explanation, explain
 from gatekeeper.core.registry.router import METHODS
 from gatekeeper.handlers.base import Access
-from gatekeeper.handlers.pages.base import FormPage
+from gatekeeper.handlers.pages.forms import FormPage
 from gatekeeper.handlers.pages.widgets import Field
+
+EXAMPLE_PATH = "/api/proxy/farmcalendar/api/v1/Farm/"
 
 
 class ExplainPage(FormPage):
@@ -16,7 +18,7 @@ class ExplainPage(FormPage):
         fields = [
             Field("user", "User", value=self.asked("user"), hint="A username or an email.", required=True),
             Field("method", "Method", "select", "GET", options=[(method, method) for method in METHODS]),
-            Field("path", "Path", value="/api/proxy/farmcalendar/api/v1/Farm/", required=True),
+            Field("path", "Path", value=EXAMPLE_PATH, hint="A whole URL will do too.", required=True),
             Field("body", "Body", "lines", hint="For a write, as JSON. It is checked, and never sent."),
         ]
         self.render("console/explain.html", fields=fields, explanation=self.explanation)

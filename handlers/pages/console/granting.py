@@ -1,9 +1,6 @@
 """The everyday task: pick people, a role, and farms or parcels."""
 
-import heapq
 from typing import Any
-
-from msgspec import Struct
 
 from gatekeeper.core.directory import grants
 from gatekeeper.core.directory.authority import is_offered
@@ -11,27 +8,13 @@ from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.memory.draft import Draft
 from gatekeeper.handlers.base import Access
-from gatekeeper.handlers.pages.base import FormPage
+from gatekeeper.handlers.pages.console import picker
 from gatekeeper.handlers.pages.console.section import chosen_tenant_id, tenant_options
+from gatekeeper.handlers.pages.forms import FormPage
 from gatekeeper.handlers.pages.widgets import counted
-from gatekeeper.stores.records import Farm, Mirrored, Parcel, Role, Service, Tenant, fold
+from gatekeeper.stores.records import Role, Service, Tenant
 
-SHOWN = 30  # of people, of farms, and of one farm's parcels. What is ticked is always shown, besides.
-MAX_GRANTS = 2000
-
-
-class Choice(Struct):
-    value: str  # such as user:ID or farm:ID
-    label: str
-    note: str
-    ticked: bool
-
-
-class Branch(Struct):
-    farm: Choice
-    parcels: list[Choice]
-    more: int  # parcels that fit the search but are not shown
-    is_open: bool
+MAX_GRANTS = 500  # at once: no other request is served while they are checked
 
 
 class GrantPage(FormPage):
@@ -46,63 +29,38 @@ class GrantPage(FormPage):
         if tenant is None:
             self.render("console/grant_tenant.html", tenants=tenant_options(self))
             return
-        people, more_people = self._people(tenant)
-        branches, more_farms = self._branches(tenant)
+        people, more_people = picker.people(self.authority, tenant.id, self.sent("find_who"), set(self.sent_all("who")))
+        branches, more_farms = picker.tree(self.view, tenant.id, self.sent("find_where"), set(self.sent_all("where")))
         self.render(
             "console/grant.html",
             tenant=tenant,
             people=people,
             more_people=more_people,
-            roles=self._roles(tenant),
+            services=self._roles_by_service(tenant),
             branches=branches,
             more_farms=more_farms,
         )
 
-    def _people(self, tenant: Tenant) -> tuple[list[Choice], int]:
-        words, ticked, covers = (fold(self.sent("find_who")).split(), set(self.sent_all("who")), self.authority.covers)
-        rows = [(0, g.name, f"group:{g.id}", "Group") for g in self.view.groups.where(tenant_id=tenant.id)]
-        rows += [
-            (1, user.username, f"user:{user.id}", f"{user.first_name} {user.last_name} {user.email}")
-            for user in self.view.users.where(tenant_id=tenant.id)
-            if covers(user)
-        ]
-        fitting = [row for row in rows if row[2] not in ticked and (not words or _fits(f"{row[1]} {row[3]}", words))]
-        first = heapq.nsmallest(SHOWN, fitting, key=lambda row: (row[0], row[1].casefold()))
-        shown = [row for row in rows if row[2] in ticked] + first
-        return [Choice(value, label, note.strip(), value in ticked) for _, label, value, note in shown], len(
-            fitting
-        ) - len(first)
+    def _roles_by_service(self, tenant: Tenant) -> list[tuple[Service, list[Role]]]:
+        """FarmCalendar first, and within each service the weakest role first."""
+        roles: dict[Service, list[Role]] = {}
+        for role in sorted(self.view.roles.where(tenant_id=tenant.id), key=lambda role: (len(role.actions), role.name)):
+            service = self.view.services[role.service_id]
+            if is_offered(service, tenant.id):
+                roles.setdefault(service, []).append(role)
+        return sorted(roles.items(), key=lambda pair: (pair[0].id != FARM_CALENDAR, pair[0].name))
 
-    def _roles(self, tenant: Tenant) -> list[tuple[Role, Service]]:
-        pairs = [(role, self.view.services[role.service_id]) for role in self.view.roles.where(tenant_id=tenant.id)]
-        pairs = [(role, service) for role, service in pairs if is_offered(service, tenant.id)]
-        return sorted(pairs, key=lambda p: (p[1].id != FARM_CALENDAR, p[1].name, len(p[0].actions), p[0].name))
-
-    def _branches(self, tenant: Tenant) -> tuple[list[Branch], int]:
-        words, ticked = fold(self.sent("find_where")).split(), set(self.sent_all("where"))
-        picked = filter(None, (self.view.parcels.get(value.removeprefix("parcel:")) for value in ticked))
-        held = {value.removeprefix("farm:") for value in ticked} | {parcel.farm_id for parcel in picked}
-        branches: list[Branch] = []
-        more = 0
-        for farm in sorted(self.view.farms.where(tenant_id=tenant.id), key=_by_name):
-            parcels = [parcel for parcel in self.view.parcels.where(farm_id=farm.id) if not parcel.gone]
-            by_name = _fits(farm.name, words)
-            fitting = parcels if by_name else [p for p in parcels if _fits(f"{farm.name} {p.name}", words)]
-            if farm.gone or not (by_name or fitting or farm.id in held):
-                continue
-            if len(branches) < SHOWN or farm.id in held:
-                branches.append(_branch(farm, parcels, fitting, ticked, searched=not by_name))
-            else:
-                more += 1
-        return branches, more
+    def _ticked(self, name: str) -> list[tuple[str, str]]:
+        """Each as its kind and its id."""
+        parts = (value.partition(":") for value in dict.fromkeys(self.sent_all(name)))
+        return [(kind, record_id) for kind, _, record_id in parts]
 
     async def submit(self, *path: str) -> None:
         if self.sent("search"):
             await self.show()
             return
         tenant, role_id = self._tenant(), self.sent("role_id")
-        holders = [value.partition(":")[::2] for value in dict.fromkeys(self.sent_all("who"))]
-        scopes = [value.partition(":")[::2] for value in dict.fromkeys(self.sent_all("where"))]
+        holders, scopes = self._ticked("who"), self._ticked("where")
         _require_complete(holders, role_id, scopes)
 
         def grant_all(draft: Draft) -> int:
@@ -130,23 +88,3 @@ def _require_complete(holders: list[tuple[str, str]], role_id: str, scopes: list
         problems["where"] = f"That would be more than {MAX_GRANTS:,} grants. Grant to a group, or on whole farms."
     if problems:
         raise Invalid(" ".join(problems.values()), fields=problems)
-
-
-def _branch(farm: Farm, parcels: list[Parcel], fitting: list[Parcel], ticked: set[str], searched: bool) -> Branch:
-    chosen = [parcel for parcel in parcels if f"parcel:{parcel.id}" in ticked]
-    others = [parcel for parcel in fitting if f"parcel:{parcel.id}" not in ticked]
-    shown = sorted(chosen + heapq.nsmallest(SHOWN, others, key=_by_name), key=_by_name)
-    return Branch(
-        Choice(f"farm:{farm.id}", farm.name or farm.id, counted(len(parcels), "parcel"), f"farm:{farm.id}" in ticked),
-        [Choice(f"parcel:{p.id}", p.name or p.id, "", f"parcel:{p.id}" in ticked) for p in shown],
-        max(0, len(others) - SHOWN),
-        bool(chosen) or searched,
-    )
-
-
-def _fits(text: str, words: list[str]) -> bool:
-    return all(map(fold(text).__contains__, words))
-
-
-def _by_name(record: Mirrored) -> tuple[str, str]:
-    return record.name.casefold(), record.id

@@ -2,15 +2,16 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import compress
 from typing import Any, ClassVar
 
-from gatekeeper.core.audit.entries import describe
 from gatekeeper.core.directory import listing
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.memory.draft import Draft
 from gatekeeper.handlers.base import Access
-from gatekeeper.handlers.pages.base import FormPage, PageHandler
+from gatekeeper.handlers.pages.base import PageHandler
 from gatekeeper.handlers.pages.console.section import Section, chosen_tenant_id, tenant_options
+from gatekeeper.handlers.pages.forms import FormPage, Question, ask, confirmed
 from gatekeeper.handlers.pages.widgets import Row, counted, page_of
 
 
@@ -23,7 +24,8 @@ class SectionPage(PageHandler):
         return self.section_type(self)
 
     def found(self) -> list[Any]:
-        return listing.search(self.authority, self.section.table, self.asked("q"), chosen_tenant_id(self))
+        tenant_id = chosen_tenant_id(self) if self.section.by_tenant else None
+        return listing.search(self.authority, self.section.table, self.asked("q"), tenant_id)
 
 
 class ListPage(SectionPage, FormPage):
@@ -35,35 +37,31 @@ class ListPage(SectionPage, FormPage):
             "console/list.html",
             section=section,
             page=page,
-            headings=[heading for heading, keep in zip(section.headings, kept, strict=True) if keep],
-            rows=[
-                Row(r.id, [cell for cell, keep in zip(section.cells(r), kept, strict=True) if keep]) for r in page.items
-            ],
+            headings=list(compress(section.headings, kept)),
+            rows=[Row(record.id, list(compress(section.cells(record), kept))) for record in page.items],
             tenants=tenant_options(self) if self.authority.platform and section.by_tenant else [],
         )
 
     async def submit(self, *path: str) -> None:
         """One of the section's steps, on the ticked objects: on all of them, or on none."""
-        section, step = self.section, self.section.steps.get(self.sent("step"))
-        chosen = [self.authority.find(section.table, record_id) for record_id in dict.fromkeys(self.sent_all("ids"))]
+        section, ids = self.section, dict.fromkeys(self.sent_all("ids"))
+        step = next((step for step in section.steps if step.name == self.sent("step")), None)
+        chosen = [self.authority.find(section.table, record_id) for record_id in ids]
         if step is None or not chosen:
             raise Invalid(f"Tick one or more {section.noun}s first.")
 
         def edit(draft: Draft) -> None:
-            for record in chosen:
-                step.edit(draft, record.id)
+            for record_id in ids:
+                step.edit(draft, record_id)
 
         named = len(chosen) == 1 and "edit" in section.pages
-        what = f"the {section.noun} “{describe(self.view, chosen[0])}”" if named else counted(len(chosen), section.noun)
-        back = section.link(chosen[0]) if named and self.sent("stay") else f"/admin/{section.name}/"
-        if not step.asks_first:
+        what = f"the {section.noun} “{section.title(chosen[0])}”" if named else counted(len(chosen), section.noun)
+        back = section.link(chosen[0]) if named and self.sent("stay") else self.with_query()
+        if step.name == "enable":
             await self.gateway.state.change(self.actor, edit)
-        elif not await self.confirmed(
-            edit, f"{step.verb} {what}?", step.verb, back, about=self.sent_all("ids"), notes=step.notes
-        ):
+        elif not await confirmed(self, Question(f"{step.verb} {what}?", step.verb, back, step.notes, ids), edit):
             return
-        still_there = section.table.get(chosen[0].id) is not None
-        self.go(back if still_there else f"/admin/{section.name}/", f"{step.done.capitalize()} {what}.")
+        self.go(self.with_query() if step.name == "delete" else back, f"{step.done} {what}.")
 
 
 class Export(SectionPage):
@@ -79,13 +77,12 @@ class Export(SectionPage):
 class NewPage(SectionPage, FormPage):
     async def show(self, *path: str) -> None:
         section = self.section
-        self.show_form(
-            section.new_label, section.fields(None), f"Create {section.noun}", f"/admin/{section.name}/", section.about
-        )
+        fields, back = section.fields(None), f"/admin/{section.name}/"
+        self.show_form(section.new_label, fields, f"Create {section.noun}", back, section.about)
 
     async def submit(self, *path: str) -> None:
         record = await self.section.save(None)
-        self.go(self.section.link(record), f"Created the {self.section.noun} “{describe(self.view, record)}”.")
+        self.go(self.section.link(record), f"Created the {self.section.noun} “{self.section.title(record)}”.")
 
 
 class EditPage(SectionPage, FormPage):
@@ -96,15 +93,19 @@ class EditPage(SectionPage, FormPage):
             section.template,
             section=section,
             record=record,
-            title=getattr(record, "name", "") or describe(self.view, record),
+            title=section.title(record),
             facts=list(zip(section.headings, section.cells(record), strict=True))[1:],
             fields=section.fields(record) if section.may_change else [],
             **section.extras(record),
         )
 
     async def submit(self, *path: str) -> None:
-        record = await self.section.save(self.authority.find(self.section.table, path[0]))
-        self.go(self.section.link(record), "Saved.")
+        section = self.section
+        record = self.authority.find(section.table, path[0])
+        if section.may_change and not self.sent("confirmed") and (warning := section.warning(record)):
+            ask(self, Question(f"Change “{section.title(record)}”?", "Save", section.link(record), [warning]))
+        else:
+            self.go(section.link(await section.save(record)), "Saved.")
 
 
 def handlers_for(section: type[Section[Any]]) -> Iterator[tuple[str, type[PageHandler]]]:

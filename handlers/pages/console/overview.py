@@ -59,9 +59,10 @@ class OverviewPage(PageHandler):
         elif contact is None:
             state = Cell("Not called yet", tone="plain")
         elif contact.problem:
-            state = Cell("Failing", note=f"{contact.problem} ({ago(contact.at)})", tone="bad")
+            # The request that failed may have been another tenant's.
+            problem = contact.problem if self.authority.platform else ""
+            state = Cell("Failing", note=f"{ago(contact.at)}{problem and ': '}{problem}", tone="bad")
         else:
             state = Cell("Answering", note=ago(contact.at), tone="good")
-        return Row(
-            service.id, [Cell(service.name, f"/admin/services/{service.id}/"), Cell(service.access.title()), state]
-        )
+        name = Cell(service.name, f"/admin/services/{service.id}/")
+        return Row(service.id, [name, Cell(service.access.title()), state])

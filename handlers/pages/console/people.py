@@ -6,15 +6,16 @@ import re
 from gatekeeper.core.auth import links, second_factor
 from gatekeeper.core.directory import groups, users
 from gatekeeper.core.errors import Invalid, NotFound
-from gatekeeper.core.memory.draft import Draft
 from gatekeeper.core.transfer import user_table
 from gatekeeper.handlers.base import Access
 from gatekeeper.handlers.pages.account import NewKeyPage
-from gatekeeper.handlers.pages.base import FormPage, PageHandler
+from gatekeeper.handlers.pages.base import PageHandler
+from gatekeeper.handlers.pages.forms import FormPage, Question, confirmed
 from gatekeeper.handlers.pages.widgets import Field, counted
 from gatekeeper.stores.records import User
 
 MAX_UPLOADED_USERS = 1000  # each password takes some 30 ms to hash, and the browser waits for them all
+MAX_NEW_MEMBERS = 1000
 
 
 class UserStep(PageHandler):
@@ -50,12 +51,9 @@ class PasswordLink(UserStep):
 class ResetSecondFactor(UserStep):
     async def post(self, user_id: str) -> None:
         user, back = self.subject(user_id)
-
-        def reset(draft: Draft) -> None:
-            second_factor.reset(draft, user.id)
-
         notes = ["Their password alone will sign them in, and their recovery codes will stop working."]
-        if await self.confirmed(reset, f"Remove the second factor of {user.username}?", "Remove", back, notes=notes):
+        question = Question(f"Remove the second factor of {user.username}?", "Remove", back, notes)
+        if await confirmed(self, question, second_factor.reset, user.id):
             self.go(back, "The second factor is removed.")
 
 
@@ -69,9 +67,8 @@ class MembersPage(FormPage):
 
     async def show(self, *path: str) -> None:
         group = self.authority.find(self.view.groups, path[0])
-        field = Field(
-            "names", "Usernames or emails", "lines", hint="One a line, or with commas between.", required=True
-        )
+        hint = "One a line, or with commas between."
+        field = Field("names", "Usernames or emails", "lines", hint=hint, required=True)
         self.show_form(f"Add members to {group.name}", [field], "Add members", f"/admin/groups/{group.id}/")
 
     async def submit(self, *path: str) -> None:
@@ -82,17 +79,19 @@ class MembersPage(FormPage):
 
     def _named(self, tenant_id: str) -> list[str]:
         names = [name.strip() for name in re.split(r"[,;\n]", self.sent("names")) if name.strip()]
-        if not 0 < len(names) <= MAX_UPLOADED_USERS:
-            raise Invalid.field("names", f"Name between 1 and {MAX_UPLOADED_USERS:,} users.")
-        found, authority = {name: self.view.users.named(name) for name in names}, self.authority
-        if unknown := [
-            name
-            for name, user in found.items()
-            if not (user and authority.covers(user) and user.tenant_id == tenant_id)
-        ]:
+        if not 0 < len(names) <= MAX_NEW_MEMBERS:
+            raise Invalid.field("names", f"Name between 1 and {MAX_NEW_MEMBERS:,} users.")
+        authority, found, unknown = self.authority, {}, []
+        for name in names:
+            user = self.view.users.named(name)
+            if user and authority.covers(user) and user.tenant_id == tenant_id:
+                found[user.id] = user
+            else:
+                unknown.append(name)
+        if unknown:
             message = f"This tenant has no user named {', '.join(unknown[:10])}."
             raise NotFound(message, fields={"names": message})
-        return [user.id for user in found.values() if user]
+        return list(found)
 
 
 class ImportPage(FormPage):
@@ -108,6 +107,8 @@ class ImportPage(FormPage):
             "The file needs the columns tenant_code, username, email and password, and may have first_name and "
             "last_name. If any row is wrong, no user is created."
         )
+        if tenant := self.view.tenants.get(self.authority.tenant_id):
+            intro += f" Your tenant's code is {tenant.code}."
         self.show_form("Import users", fields, "Import", "/admin/users/", intro)
 
     async def submit(self, *path: str) -> None:

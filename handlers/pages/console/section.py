@@ -1,10 +1,11 @@
 """What the console must know of one kind of object in order to list, create, edit and delete it."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Generic
+from typing import Any, ClassVar, Generic, Literal
 
 from msgspec import Struct
 
+from gatekeeper.core.audit.entries import describe
 from gatekeeper.core.directory import listing
 from gatekeeper.core.memory.draft import Draft
 from gatekeeper.core.memory.tables import R, Table
@@ -16,18 +17,22 @@ from gatekeeper.stores.records import Record
 class Step(Struct, frozen=True):
     """Something that can be done to one object, or to several at once."""
 
+    name: Literal["enable", "disable", "delete"]
     verb: str
-    done: str  # as in "2 users disabled."
+    done: str  # as in "Disabled 2 users."
     edit: Callable[[Draft, str], object]
     notes: Sequence[str] = ()  # what it brings about, besides deletions
-    asks_first: bool = True
 
 
-def switches(update: Callable[[Draft, str, Any], object], note: str) -> dict[str, Step]:
-    return {
-        "enable": Step("Enable", "enabled", lambda draft, i: update(draft, i, {"active": True}), asks_first=False),
-        "disable": Step("Disable", "disabled", lambda draft, i: update(draft, i, {"active": False}), [note]),
-    }
+def switches(update: Callable[[Draft, str, Any], object], note: str) -> tuple[Step, Step]:
+    return (
+        Step("enable", "Enable", "Enabled", lambda draft, i: update(draft, i, {"active": True})),
+        Step("disable", "Disable", "Disabled", lambda draft, i: update(draft, i, {"active": False}), [note]),
+    )
+
+
+def deletion(delete: Callable[[Draft, str], object], *notes: str) -> Step:
+    return Step("delete", "Delete", "Deleted", delete, notes)
 
 
 class Section(Generic[R]):
@@ -38,7 +43,7 @@ class Section(Generic[R]):
     about: ClassVar[str]  # one sentence under the title
     when_empty: ClassVar[str]
     headings: ClassVar[tuple[str, ...]]
-    steps: ClassVar[dict[str, Step]]
+    steps: ClassVar[tuple[Step, ...]]
     platform_only: ClassVar[bool] = False  # tenant admins may look, but not change
     by_tenant: ClassVar[bool] = True
     new_label: ClassVar[str] = ""  # of the button above the list; empty if objects are not made here
@@ -71,9 +76,21 @@ class Section(Generic[R]):
         """From the form that was sent."""
         raise NotImplementedError
 
+    def warning(self, record: R) -> str:
+        """What to say before saving the form that was sent, if it does more than it seems to."""
+        return ""
+
     def extras(self, record: R) -> dict[str, Any]:
         """More values for `template`."""
         return {}
+
+    def steps_for(self, record: R) -> list[Step]:
+        """Those that its own page offers."""
+        pointless = "enable" if getattr(record, "active", True) else "disable"
+        return [step for step in self.steps if step.name != pointless]
+
+    def title(self, record: R) -> str:
+        return getattr(record, "name", "") or describe(self.view, record)
 
     # For subclasses
 
@@ -89,18 +106,11 @@ class Section(Generic[R]):
         if not self.authority.platform:
             return []
         options = tenant_options(self.page)
-        only = options[0][0] if len(options) == 1 and value is None else ""
+        if value is None:  # a new object: the tenant that the list was narrowed to, or the only one
+            value = options[0][0] if len(options) == 1 else self.page.asked("tenant")
+        hint = "A user with no tenant can be granted no farm." if optional else ""
         choices = [("", "No tenant" if optional else "Choose…"), *options]
-        return [
-            Field(
-                "tenant_id",
-                "Tenant",
-                "select",
-                value or self.page.asked("tenant") or only,
-                options=choices,
-                required=not optional,
-            )
-        ]
+        return [Field("tenant_id", "Tenant", "select", value, hint, choices, required=not optional)]
 
     def texts(self, *names: str) -> Any:
         return {name: self.page.sent(name) for name in names}
@@ -117,9 +127,8 @@ class Section(Generic[R]):
 
 
 def tenant_options(page: PageHandler) -> Options:
-    return [
-        (tenant.id, f"{tenant.name} ({tenant.code})") for tenant in listing.search(page.authority, page.view.tenants)
-    ]
+    tenants = listing.search(page.authority, page.view.tenants)
+    return [(tenant.id, f"{tenant.name} ({tenant.code})") for tenant in tenants]
 
 
 def chosen_tenant_id(page: PageHandler) -> str | None:

@@ -1,0 +1,123 @@
+"""What the granting page offers: one tenant's people, and its tree of farms and parcels.
+
+Each list is cut short, and searched for the rest. What is ticked is always in it, so that a search loses no tick.
+"""
+
+import heapq
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+from msgspec import Struct
+
+from gatekeeper.core.access.places import by_name
+from gatekeeper.core.directory.authority import Authority
+from gatekeeper.core.directory.listing import fits, words_in
+from gatekeeper.core.memory.view import View
+from gatekeeper.handlers.pages.widgets import counted
+from gatekeeper.stores.records import Farm, Group, Parcel, Record, User
+
+R = TypeVar("R", bound=Record)
+
+SHOWN = 30  # of users, of farms, and of one farm's parcels
+GROUPS_SHOWN = 5
+
+
+class Choice(Struct):
+    value: str  # such as user:ID or farm:ID
+    label: str
+    ticked: bool
+    note: str = ""
+
+
+class Branch(Struct):
+    farm: Choice
+    parcel_count: int
+    parcels: list[Choice]
+    more: int  # parcels that fit the search but are not shown
+    is_open: bool
+
+
+def people(authority: Authority, tenant_id: str, search: str, ticked: set[str]) -> tuple[list[Choice], int]:
+    """Groups and then users, and how many more fit the search."""
+    view, words = authority.view, words_in(search)
+    groups, more_groups = _first(
+        view.groups.where(tenant_id=tenant_id),
+        lambda group: fits(group.name, words),
+        lambda group: group.name.casefold(),
+        _ids_in(ticked, "group"),
+        SHOWN if words else GROUPS_SHOWN,
+    )
+    users, more_users = _first(
+        filter(authority.covers, view.users.where(tenant_id=tenant_id)),
+        lambda user: not words or fits(f"{user.username} {user.first_name} {user.last_name} {user.email}", words),
+        lambda user: user.username.casefold(),
+        _ids_in(ticked, "user"),
+    )
+    choices = [_choice(group, group.name, ticked, _about_group(authority, group)) for group in groups]
+    choices += [_choice(user, user.username, ticked, _about_user(user)) for user in users]
+    return choices, more_groups + more_users
+
+
+def _about_group(authority: Authority, group: Group) -> str:
+    members = sum(map(authority.covers, authority.view.users.where(group_ids=group.id)))
+    return f"Group of {counted(members, 'user')}"
+
+
+def _about_user(user: User) -> str:
+    """Says so where a grant would not do what it seems to."""
+    if not user.active:
+        return "Disabled"
+    if user.tenant_admin or user.platform_admin:
+        return "Admin, has every farm already"
+    if user.read_only:
+        return "Read-only, whatever the role"
+    return f"{user.first_name} {user.last_name}".strip() or user.email
+
+
+def tree(view: View, tenant_id: str, search: str, ticked: set[str]) -> tuple[list[Branch], int]:
+    """The farms, and how many more fit the search. A farm fits by its own name, or by one of its parcels."""
+    words, ticked_parcels = words_in(search), _ids_in(ticked, "parcel")
+    holding = {parcel.farm_id or "" for parcel in map(view.parcels.get, ticked_parcels) if parcel}
+
+    def parcels_of(farm: Farm) -> list[Parcel]:
+        return [parcel for parcel in view.parcels.where(farm_id=farm.id) if not parcel.gone]
+
+    def parcel_fits(farm: Farm, parcel: Parcel) -> bool:
+        return fits(f"{farm.name} {parcel.name}", words)
+
+    def farm_fits(farm: Farm) -> bool:
+        return fits(farm.name, words) or any(parcel_fits(farm, parcel) for parcel in parcels_of(farm))
+
+    def branch(farm: Farm) -> Branch:
+        parcels = parcels_of(farm)
+        shown, more = _first(parcels, lambda parcel: parcel_fits(farm, parcel), by_name, ticked_parcels)
+        choices = [_choice(parcel, parcel.name, ticked) for parcel in shown]
+        is_open = farm.id in holding or not fits(farm.name, words)
+        return Branch(_choice(farm, farm.name, ticked), len(parcels), choices, more, is_open)
+
+    present = (farm for farm in view.farms.where(tenant_id=tenant_id) if not farm.gone)
+    farms, more = _first(present, farm_fits, by_name, _ids_in(ticked, "farm") | holding)
+    return list(map(branch, farms)), more
+
+
+def _first(
+    records: Iterable[R], fit: Callable[[R], bool], key: Callable[[R], str], kept_ids: set[str], most: int = SHOWN
+) -> tuple[list[R], int]:
+    """Those with the `kept_ids` and the first that fit, in order, and how many more fit."""
+    kept, fitting = [], []
+    for record in records:
+        if record.id in kept_ids:
+            kept.append(record)
+        elif fit(record):
+            fitting.append(record)
+    first = heapq.nsmallest(most, fitting, key=key)
+    return sorted(kept + first, key=key), len(fitting) - len(first)
+
+
+def _ids_in(ticked: set[str], kind: str) -> set[str]:
+    return {value.partition(":")[2] for value in ticked if value.startswith(f"{kind}:")}
+
+
+def _choice(record: Record, label: str, ticked: set[str], note: str = "") -> Choice:
+    value = f"{record.kind}:{record.id}"
+    return Choice(value, label or record.id, value in ticked, note)

@@ -1,0 +1,39 @@
+"""Tenants."""
+
+from gatekeeper.core.directory import tenants
+from gatekeeper.handlers.pages.console.section import Section, deletion, switches
+from gatekeeper.handlers.pages.widgets import Cell, Field, state_cell
+from gatekeeper.stores.records import Tenant
+
+
+class Tenants(Section[Tenant]):
+    name, record_type, new_label, template = "tenants", Tenant, "New tenant", "console/tenant.html"
+    about = "A tenant is an organisation. It owns users and farms, and sees nothing of any other."
+    when_empty = "Create a tenant for each organisation that uses your services."
+    headings = ("Name", "Code", "Users", "Farms", "State")
+    platform_only, by_tenant = True, False
+    steps = (
+        *switches(tenants.update, "Its users are locked out until it is enabled again."),
+        deletion(tenants.delete, "Its farms stay in FarmCalendar, with no tenant."),
+    )
+
+    def cells(self, record: Tenant) -> list[Cell]:
+        members = sum(map(self.authority.covers, self.view.users.where(tenant_id=record.id)))
+        farms = sum(not farm.gone for farm in self.view.farms.where(tenant_id=record.id))
+        return [
+            Cell(record.name, self.link(record)),
+            Cell(record.code),
+            Cell(str(members), f"/admin/users/?tenant={record.id}"),
+            Cell(str(farms), f"/admin/catalog/?tenant={record.id}"),
+            state_cell(record.active),
+        ]
+
+    def fields(self, record: Tenant | None) -> list[Field]:
+        hint = "A short word for files and logs, such as olives."
+        return [
+            Field("name", "Name", value=record.name if record else "", required=True),
+            Field("code", "Code", value=record.code if record else "", hint=hint, required=True),
+        ]
+
+    async def save(self, record: Tenant | None) -> Tenant:
+        return await self.store(tenants.create, tenants.update, record, self.texts("name", "code"))
