@@ -1,6 +1,8 @@
 """Makes the store match an apply file, through the same functions as the console."""
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 from gatekeeper.core.audit import entries as audit
@@ -188,9 +190,17 @@ class _Applier:
         draft, name = self._draft, values["group"]
         if values.get("tenant"):
             return names.group(draft, names.tenant(draft, values["tenant"]).id, name)
-        found = [group for tenant in draft.tenants if (group := draft.groups.named(tenant.id, name.strip()))]
+        found = self._groups_by_name.get(fold(name.strip()), [])
         if len(found) > 1:
             raise Invalid(f'Several tenants have a group {name!r}. Add tenant = "..." to say which.')
         if not found:
             raise names.unknown("group", name, (group.name for group in draft.groups))
         return found[0]
+
+    @cached_property
+    def _groups_by_name(self) -> dict[str, list[Group]]:
+        """For the grants, which come after every group has been made."""
+        by_name = defaultdict(list)
+        for group in self._draft.groups:
+            by_name[fold(group.name)].append(group)
+        return by_name

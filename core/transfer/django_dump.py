@@ -183,7 +183,7 @@ def read(data: bytes, name: str) -> Dump:
         table, row_type = _MODELS[model]
         try:
             key = msgspec.convert(item.pk, Key)
-            getattr(dump, table)[key] = msgspec.json.decode(item.fields, type=row_type, strict=False)
+            getattr(dump, table)[key] = msgspec.json.decode(item.fields, type=row_type)
         except (ValueError, RecursionError) as error:
             natural = item.pk is None or "got `array`" in str(error)
             hint = " Dump without --natural-foreign and --natural-primary." if natural else ""

@@ -14,7 +14,7 @@ from gatekeeper.core.memory.draft import Draft
 from gatekeeper.core.settings.schema import Settings
 from gatekeeper.core.transfer import django_dump, django_rights, django_routes
 from gatekeeper.core.transfer.django_dump import ACTIVE, DELETED, Dump, Key, seconds
-from gatekeeper.core.transfer.django_move import Move, Report, require_present
+from gatekeeper.core.transfer.django_move import Move, Report, one_line, require_present
 from gatekeeper.stores.records import Farm, Parcel, RevokedToken, Session, fold
 
 
@@ -51,7 +51,8 @@ def _tenant(move: Move, key: Key, row: django_dump.Tenant) -> None:
             move.note(f"tenant {row.code}", f"That cannot be a code here, so its code is {code}.")
         if draft.tenants.named(code):  # joined, the admins of each would gain the farms of the other
             raise Invalid("Another tenant has that code. Change one of the two codes, and import again.")
-        tenants.create(draft, {"code": code, "name": row.name or row.code, "active": row.status == ACTIVE}, tenant_id)
+        name = one_line(row.name) or code
+        tenants.create(draft, {"code": code, "name": name, "active": row.status == ACTIVE}, tenant_id)
     move.tenants[key] = tenant_id
 
 
@@ -91,8 +92,8 @@ def _user(move: Move, key: Key, row: django_dump.User, usernames: set[str]) -> N
     fields: users.UserFields = {
         "username": row.username,
         "email": _email(draft, row, usernames),
-        "first_name": row.first_name or "",
-        "last_name": row.last_name or "",
+        "first_name": one_line(row.first_name),
+        "last_name": one_line(row.last_name),
         "tenant_id": move.tenants.get(row.tenant),
         "active": row.is_active and row.status == ACTIVE,
         "platform_admin": row.is_superuser,

@@ -1,5 +1,6 @@
 """The state of one import from the Django GateKeeper: which record became which, and what was left out."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -48,6 +49,11 @@ class Move:
 def _printable(line: str) -> str:
     """Names in a dump are users' text, which must not add lines to the report or steer a terminal."""
     return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in line)
+
+
+def one_line(name: str | None) -> str:
+    """A name that is only shown. Django let it hold tabs and line breaks, which is no reason to leave its owner out."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+", " ", name or "").strip()
 
 
 def require_present(row: Row) -> None:

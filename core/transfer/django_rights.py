@@ -11,7 +11,7 @@ from gatekeeper.core.directory.fields import as_uuid
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.transfer import django_dump
 from gatekeeper.core.transfer.django_dump import ACTIVE, Key
-from gatekeeper.core.transfer.django_move import Move, require_active
+from gatekeeper.core.transfer.django_move import Move, one_line, require_active
 from gatekeeper.stores.records import ACTIONS, Action, Group, Role, User
 
 
@@ -68,7 +68,7 @@ class _Rights:
         if len(tenant_ids) > 1:
             move.note(f"group {row.name}", "It spanned tenants. Each has its own now, with its own members and grants.")
         for tenant_id in tenant_ids:
-            group = self._group_in(tenant_id, key, row.name.strip())
+            group = self._group_in(tenant_id, key, one_line(row.name))
             self._groups.setdefault(key, []).append(group)
             joining = [member.id for member in members if member.tenant_id == tenant_id and move.is_new(member)]
             if move.is_new(group):
@@ -100,14 +100,14 @@ class _Rights:
             raise Invalid("It has no tenant or service here. Its grants get a role of their own.")
         if not (actions := self._actions_of(row)):
             raise Invalid("It has no actions.")
-        known = self._draft.roles.named(tenant_id, service_id, row.role_name.strip())
+        name = one_line(row.role_name)
+        known = self._draft.roles.named(tenant_id, service_id, name)
         if known and known.id not in self._settled and not self._draft.grants.where(role_id=known.id):
-            roles.update(self._draft, known.id, {"name": row.role_name, "actions": actions})  # held by nobody
-        self._settled.add(self._role(tenant_id, service_id, row.role_name, actions).id)
+            roles.update(self._draft, known.id, {"name": name, "actions": actions})  # held by nobody
+        self._settled.add(self._role(tenant_id, service_id, name, actions).id)
 
     def _role(self, tenant_id: str, service_id: str, name: str, actions: tuple[Action, ...]) -> Role:
         """A role with exactly these actions: of this name, unless that name means something else."""
-        name = name.strip()
         for candidate in (name, f"{name} ({', '.join(actions)})"):
             known = self._draft.roles.named(tenant_id, service_id, candidate)
             if known is None:
@@ -153,7 +153,7 @@ class _Rights:
             raise Invalid("Its holder is not in its tenant.")
         if owner not in (None, tenant_id):
             raise Invalid(f"That {scope_type} belongs to another tenant.")
-        name = role.role_name if role else row.role or "Imported"
+        name = one_line(role.role_name if role else row.role) or "Imported"
         self._give(holder, service_id, name, actions, scope_type, scope_id)
         if owner is None and self._move.is_new(holder):
             self._move.note(f"{scope_type} {scope_id}", "Its grants count once their tenant is given its farm.")

@@ -10,7 +10,7 @@ from gatekeeper.core.registry.router import scoped_places
 from gatekeeper.core.settings.schema import Settings
 from gatekeeper.core.transfer import django_dump
 from gatekeeper.core.transfer.django_dump import ACTIVE, Key, seconds
-from gatekeeper.core.transfer.django_move import Move, require_active, require_present
+from gatekeeper.core.transfer.django_move import Move, one_line, require_active, require_present
 from gatekeeper.stores.records import Route, Service
 
 
@@ -43,7 +43,7 @@ def _service(move: Move, key: Key, row: django_dump.Service) -> None:
     require_present(row)
     fields: services.ServiceFields = {
         "code": code,
-        "name": row.service_name or code,
+        "name": one_line(row.service_name) or code,
         "proxy_name": code.lower(),
         "active": row.status == ACTIVE,
     }
