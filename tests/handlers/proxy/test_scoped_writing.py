@@ -10,6 +10,7 @@ from tornado.httputil import HTTPHeaders
 
 from gatekeeper.core.directory import tenants, users
 from gatekeeper.core.farms.writing import MAX_REFERENCES
+from gatekeeper.stores.interface import UnavailableError
 from tests.handlers.proxy.test_access_cases import assert_refused, listed
 from tests.support import meddling
 from tests.support.http import FORM, eventually, multipart
@@ -292,6 +293,30 @@ async def test_a_forwarded_write_is_recorded_even_if_the_client_leaves(world):
     gate.open()
     [farm] = await eventually(lambda: [farm for farm in world.view.farms if farm.name == "D"])
     assert farm.tenant_id == world.tenant_id("olives")
+
+
+async def test_a_write_whose_client_leaves_during_the_checks_is_not_forwarded(world):
+    crop, gate = world.plant("FarmCrops", "a1"), meddling.hold(world, "GET", "FarmCrops/.+")
+    _, writer = await begin(world, "editor", "DELETE", f"FarmCrops/{crop}/", "")
+    await gate.reached.wait()
+    writer.transport.abort()
+    await eventually(lambda: " 499 " in world.log())
+    gate.open()
+    assert (await (await world.as_("editor")).patch(f"FarmCrops/{crop}/", {})).status == 200  # which waits its turn
+    assert [request.method for request in world.writes] == ["PATCH"]
+
+
+async def test_a_write_that_could_not_be_recorded_is_not_forwarded(world, monkeypatch):
+    async def away(since):
+        raise UnavailableError("away")
+
+    olives, state = await world.as_("olives_admin"), world.gateway.state
+    with monkeypatch.context() as patch:
+        patch.setattr(state.store, "changes", away)
+        await eventually(lambda: state.fault)
+        for path in ("Farm/", "Observations/"):
+            assert (await olives.post(path, {"name": "x", "title": "x"})).status == 503
+    assert world.writes == []
 
 
 async def test_a_grant_that_ends_while_a_write_is_being_checked_does_not_count(world):
