@@ -1,7 +1,11 @@
 """Reads request bodies strictly: whatever two parsers could read in two ways is refused."""
 
+import gc
 import json
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import accumulate
 from typing import Any
 from urllib.parse import unquote_to_bytes
 
@@ -22,7 +26,8 @@ _DISPOSITION = re.compile(
 _PART_HEADER = re.compile(rb"[A-Za-z-]+:[^\0\r\n]*")
 _PLAIN_TRANSFER = (b"7bit", b"8bit", b"binary")
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
-_AS_SQUARE = bytes.maketrans(b"{}", b"[]")
+_AS_STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")  # as signed bytes: one level down, or up
+_STEPS_AT_ONCE = 65536
 
 Form = dict[str, list[str | bytes]]  # bytes: an uploaded file
 
@@ -67,23 +72,35 @@ def require_depth(body: bytes, limit: int) -> None:
     """Checked on the bytes, before any parser recurses into them."""
     if body.count(b"[") + body.count(b"{") <= limit:
         return
-    skeleton = body.replace(b"\\\\", b"").replace(b'\\"', b"").translate(_AS_SQUARE, _NOT_STRUCTURE)
+    skeleton = body.replace(b"\\\\", b"").replace(b'\\"', b"").translate(_AS_STEPS, _NOT_STRUCTURE)
     # As text, because joining bytes takes 80 more for each piece. What is between two quotes is in a string.
-    brackets = "".join(skeleton.decode().replace('""', "").split('"')[::2])
-    for depth in range(limit + 1):  # each round peels off the innermost pairs
-        if depth + brackets.count("[") <= limit:
-            return
-        if "[]" not in brackets:
-            break
-        brackets = brackets.replace("[]", "")
-    raise Invalid(f"The body is nested more than {limit} deep (limits.json_depth).", code="too_deep")
+    outside_strings = "".join(skeleton.decode("latin-1").replace('""', "").split('"')[::2])
+    steps, depth = memoryview(outside_strings.encode("latin-1")).cast("b"), 0
+    for start in range(0, len(steps), _STEPS_AT_ONCE):
+        depths = list(accumulate(steps[start : start + _STEPS_AT_ONCE], initial=depth))
+        if max(depths) > limit:
+            raise Invalid(f"The body is nested more than {limit} deep (limits.json_depth).", code="too_deep")
+        depth = depths[-1]
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Around a JSON parser, which makes no cycles. The collector would walk a body's lists again and again."""
+    was_running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_running:
+            gc.enable()
 
 
 def strict_json(body: bytes, depth: int) -> Any:
     """By Python's own parser, which FarmCalendar uses too."""
     require_depth(body, depth)
     try:
-        return json.loads(body.decode(), object_pairs_hook=_without_repeats, parse_constant=_no_constant)
+        with collector_paused():
+            return json.loads(body.decode(), object_pairs_hook=_without_repeats, parse_constant=_no_constant)
     except ValueError:
         raise _malformed("The body is not valid JSON.") from None
 
@@ -158,6 +175,9 @@ def _part(piece: bytes) -> tuple[str, str | bytes]:
     field = (disposition[1] or disposition[2] or b"").decode()
     if disposition[3] or disposition[4]:
         return field, content[:-2]
-    if charset := re.search(rb'charset="?([\w-]*)', headers.get(b"content-type", b""), re.I):
+    content_type = headers.get(b"content-type", b"").lower()
+    if content_type.startswith(b"multipart/"):
+        raise Ambiguous("a field has parts of its own")
+    if charset := re.search(rb'charset\s*=\s*"?([\w-]*)', content_type):
         _require_utf8(charset[1].decode())
     return field, content[:-2].decode()

@@ -26,7 +26,7 @@ _ORIGIN = re.compile(r"\r\norigin: *([!-~]+)\r\n", re.I)
 class Arrival(HTTPMessageDelegate):
     _start_line: Any = None
     _headers: HTTPHeaders | None = None
-    _delegate: HTTPMessageDelegate  # Tornado's, which makes the handler
+    _delegate: HTTPMessageDelegate  # Tornado's, which makes the handler. After an early end, one that does nothing.
     _proxied = False
     _size = 0
     _ended = False
@@ -64,8 +64,7 @@ class Arrival(HTTPMessageDelegate):
         return self._delegate.data_received(chunk)
 
     def finish(self) -> None:
-        if not self._ended:
-            self._delegate.finish()
+        self._delegate.finish()
 
     def on_connection_close(self) -> None:
         if self._stream.busy:
@@ -96,6 +95,7 @@ class Arrival(HTTPMessageDelegate):
         if self._ended:
             return
         self._ended = True
+        self._delegate = HTTPMessageDelegate()  # frees the body now: in this turn of the loop, others may fill the room
         method, path, headers = self._known_so_far()
         if not method and refusal.status == 408 and not self._stream.unread.strip():
             return  # some clients send a blank line after a body: this one is only idle

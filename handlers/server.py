@@ -4,7 +4,6 @@ import asyncio
 import socket
 import ssl
 import time
-from contextlib import suppress
 from typing import Any, cast
 
 from tornado.http1connection import HTTP1Connection, HTTP1ServerConnection
@@ -121,9 +120,7 @@ class Server(HTTPServer):
             handler.interrupt(stopping)
         for stream in list(self._streams):
             _end(stream, stopping)
-        with suppress(TimeoutError):  # Tornado waits for a handler that has yet to take its request's body
-            async with asyncio.timeout(0.5):
-                await asyncio.shield(self.close_all_connections())
+        await self.close_all_connections()
         await self._lingering.close()
 
 

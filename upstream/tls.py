@@ -1,8 +1,8 @@
 """A connection to an https upstream.
 
-The event loops' own TLS layer loses input in two cases that a proxy meets daily: when the upstream closes while
-reading is paused for a slow client, and when it refuses an upload and hangs up. So the records pass through here,
-and pausing, closing and last words work on the socket, just as without TLS.
+uvloop's TLS layer drops what it has not yet decrypted when the upstream closes while reading is paused for a slow
+client, and reports that as a clean end. So the records pass through here, and pausing, closing and last words work
+on the socket, just as without TLS.
 """
 
 import asyncio

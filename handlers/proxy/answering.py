@@ -67,6 +67,10 @@ class AnsweringHandler(BearerHandler):
 
     def interrupt(self, refusal: Refusal) -> None:
         self.refuse(refusal)
+        # Tornado lets go of the connection only after `prepare`, which may be waiting for the upstream.
+        prepared, self._prepared_future = self._prepared_future, None
+        if prepared is not None and not prepared.done():
+            prepared.set_result(None)
 
     def refuse(self, refusal: Refusal) -> None:
         if self._finished:

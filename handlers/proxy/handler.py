@@ -128,7 +128,7 @@ class ProxyHandler(AnsweringHandler):
                 raise refusals.client_left()
             admission.admit(self.caller(), service, self.method, self._match.segments).enforce()
         except Refusal as refusal:
-            self.refuse(refusal)
+            self.interrupt(refusal)
 
     # For the relays
 

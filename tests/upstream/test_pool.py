@@ -1,0 +1,151 @@
+"""When a connection is made, reused and closed."""
+
+import asyncio
+import socket
+import threading
+
+import pytest
+
+from gatekeeper.upstream import pool
+from gatekeeper.upstream.errors import UpstreamError
+from tests.support.http import eventually
+from tests.support.wire import CHUNKED, LAST_CHUNK, Upstream, answer, chunk, head, replying
+
+NEXT = answer(b"another's")
+
+
+@pytest.mark.parametrize(
+    ("reply", "connections"),
+    [
+        (answer(), 1),
+        (CHUNKED + chunk(b"ok") + LAST_CHUNK, 1),
+        (head("HTTP/1.1 204 No Content"), 1),
+        (head("HTTP/1.1 304 Not Modified"), 1),
+        (answer(b"ok", "Connection: close"), 3),
+        (answer().replace(b"1.1", b"1.0"), 3),
+        (answer() + b"x", 3),
+        (answer() + NEXT, 3),
+        (head("HTTP/1.1 304 Not Modified", "Content-Length: 5"), 3),
+    ],
+)
+async def test_a_connection_is_reused_only_after_a_clean_exchange(client, upstream, reply, connections):
+    upstream.script = replying(reply)
+    for _ in range(3):
+        assert (await client.fetch(upstream.url, raise_error=False)).body in (b"ok", b"")
+    assert upstream.connections == connections
+
+
+async def test_bytes_on_an_idle_connection_close_it(client, upstream):
+    await client.fetch(upstream.url)
+    await next(iter(upstream.open)).send(NEXT)
+    await eventually(lambda: not upstream.open)
+    assert (await client.fetch(upstream.url)).body == b"ok"
+
+
+@pytest.mark.parametrize("last_words", [b"", None, answer(status="408 Request Timeout"), b"garbage"])
+async def test_a_pooled_connection_that_closes_under_a_get_costs_nothing(client, upstream, last_words):
+    await client.fetch(upstream.url)
+    (pooled,) = upstream.open
+
+    async def script(request, wire):
+        if wire is not pooled:
+            await wire.send(answer(b"fresh"))
+        elif last_words is None:
+            wire.reset()
+        else:
+            await wire.send(last_words)
+            wire.close()
+
+    upstream.script = script
+    assert (await client.fetch(upstream.url)).body == b"fresh"
+
+
+@pytest.mark.parametrize(("method", "deliveries"), [("GET", 2), ("POST", 1), ("PATCH", 1), ("PUT", 1), ("DELETE", 1)])
+async def test_only_a_read_is_ever_sent_again_and_only_once(client, upstream, method, deliveries):
+    await asyncio.gather(*(client.fetch(upstream.url) for _ in range(3)))
+    upstream.requests.clear()
+    upstream.script = replying(close=True)
+    with pytest.raises(UpstreamError):
+        await client.fetch(upstream.url, method=method)
+    assert len(upstream.requests) == deliveries
+
+
+@pytest.mark.parametrize(("method", "body"), [("POST", b""), ("GET", b"query")])
+async def test_what_cannot_be_repeated_never_risks_a_pooled_connection(client, upstream, method, body):
+    await client.fetch(upstream.url)
+    await client.fetch(upstream.url, method=method, body=body)
+    assert upstream.connections == 2
+
+
+async def test_idle_connections_are_few_and_do_not_stay(client, upstream, monkeypatch):
+    monkeypatch.setattr(pool, "MAX_IDLE", 2)
+    await asyncio.gather(*(client.fetch(upstream.url) for _ in range(5)))
+    await eventually(lambda: len(upstream.open) == 2)
+    client.close()
+    await eventually(lambda: not upstream.open)
+
+
+async def test_an_idle_connection_is_closed_in_time(client, upstream, monkeypatch):
+    monkeypatch.setattr(pool, "IDLE_SECONDS", 0.05)
+    await client.fetch(upstream.url)
+    await eventually(lambda: not upstream.open)
+
+
+@pytest.fixture
+def names(monkeypatch):
+    """A name server: each name has a function that returns its addresses."""
+    known = {}
+
+    def getaddrinfo(host, *_, **__):
+        assert threading.current_thread() is not threading.main_thread()
+        if host not in known:
+            raise socket.gaierror(socket.EAI_NONAME, "no such name")
+        return [(socket.AF_INET, socket.SOCK_STREAM, 6, "", (address, 0)) for address in known[host]()]
+
+    monkeypatch.setattr(socket, "getaddrinfo", getaddrinfo)
+    return known
+
+
+async def test_a_name_is_resolved_again_for_each_new_connection(client, upstream, cleanup, names):
+    moved = await Upstream(replying(answer(b"moved"))).listen(cleanup, "127.0.0.2", upstream.port)
+    url = f"http://files.test:{upstream.port}/"
+    with pytest.raises(UpstreamError, match="no such name"):
+        await client.fetch(url)
+    names["files.test"] = lambda: ["127.0.0.1"]
+    assert (await client.fetch(url)).body == b"ok"
+    upstream.stop()
+    names["files.test"] = lambda: ["127.0.0.2"]
+    assert (await client.fetch(url)).body == b"moved"
+    assert moved.requests[0]["Host"] == f"files.test:{upstream.port}"
+
+
+async def test_each_address_of_a_name_is_tried(client, upstream, names):
+    with socket.socket() as refusing:
+        refusing.bind(("127.0.0.2", upstream.port))
+        names["files.test"] = lambda: ["127.0.0.2", "127.0.0.1"]
+        assert (await client.fetch(f"http://files.test:{upstream.port}/")).body == b"ok"
+
+
+async def test_names_that_hang_hold_up_nothing_else(client, upstream, names):
+    released = threading.Event()
+    names |= {f"slow{number}.test": lambda: released.wait(30) and ["127.0.0.1"] for number in range(40)}
+    hanging = [client.fetch(f"http://{name}:{upstream.port}/") for name in names for _ in range(3)]
+    names["quick.test"] = lambda: ["127.0.0.1"]
+    assert (await client.fetch(f"http://quick.test:{upstream.port}/")).code == 200
+    await asyncio.to_thread(released.set)
+    assert {got.code for got in await asyncio.gather(*hanging)} == {200}
+
+
+async def test_connecting_has_a_time_out(make_client):
+    with socket.create_server(("127.0.0.1", 0)) as deaf, pytest.raises(UpstreamError, match="timed out"):
+        await make_client(connect_seconds=0.2).fetch(f"https://127.0.0.1:{deaf.getsockname()[1]}/")
+
+
+@pytest.mark.parametrize("address", ["169.254.0.7", "::ffff:169.254.0.7", "fe80::1", "fe80::1%lo", "fd00:ec2::254"])
+def test_link_local_addresses_are_known(address):
+    assert pool.is_link_local(address)
+
+
+@pytest.mark.parametrize("address", ["127.0.0.1", "10.0.0.1", "169.255.0.1", "::1", "fd00::1"])
+def test_other_addresses_are_not_link_local(address):
+    assert not pool.is_link_local(address)
