@@ -84,24 +84,30 @@ async def measure(running, cookie, path, expected, rounds):
     return clock, cpu
 
 
+async def report(running, admin, rounds):
+    """Returns the slowest answer's time."""
+    cookie, slowest = await running.change(running.gateway.sessions.begin_in_browser, running.user(admin)), 0
+    print(f"\n{f'As a {admin} admin':26}{'median':>8}{'worst':>8}{'CPU median':>12}{'CPU worst':>11}")
+    for label, path, expected in pages(running):
+        clock, cpu = await measure(running, cookie, path, expected, rounds)
+        slowest = max(slowest, *clock)
+        medians = statistics.median(clock), statistics.median(cpu)
+        print(f"{label:26}{medians[0]:8.1f}{max(clock):8.1f}{medians[1]:12.1f}{max(cpu):11.1f}")
+    return slowest
+
+
 async def main(size, rounds):
+    print(f"{size:,} each of users, parcels, grants and sessions; {rounds} rounds; milliseconds")
     with tempfile.TemporaryDirectory() as folder:
-        async with gateways.running(f"sqlite:///{folder}/store.db") as running:
+        store_url = f"sqlite:///{folder}/store.db"
+        async with gateways.running(store_url) as running:
             users = [{"username": name, "email": f"{name}@example.org", **fields} for name, fields in ADMINS.items()]
             await running.apply(tenants=[{"code": "coop", "name": "Cooperative"}], users=users)
             await running.change(fill, size)
+        async with gateways.running(store_url) as running:  # anew, so that the records lie in memory as loaded ones do
             gc.collect()
-            gc.freeze()  # as `gatekeeper serve` does once it has loaded the store
-            print(f"{size:,} each of users, parcels, grants and sessions; {rounds} rounds; milliseconds")
-            slowest = 0
-            for admin in ADMINS:
-                cookie = await running.change(running.gateway.sessions.begin_in_browser, running.user(admin))
-                print(f"\n{f'As a {admin} admin':26}{'median':>8}{'worst':>8}{'CPU median':>12}{'CPU worst':>11}")
-                for label, path, expected in pages(running):
-                    clock, cpu = await measure(running, cookie, path, expected, rounds)
-                    slowest = max(slowest, *clock)
-                    medians = statistics.median(clock), statistics.median(cpu)
-                    print(f"{label:26}{medians[0]:8.1f}{max(clock):8.1f}{medians[1]:12.1f}{max(cpu):11.1f}")
+            gc.freeze()  # as `gatekeeper serve` does
+            slowest = max([await report(running, admin, rounds) for admin in ADMINS])
     print(f"\nThe slowest answer took {slowest:.1f} ms. The limit is {LIMIT_MS} ms.")
     return slowest <= LIMIT_MS
 

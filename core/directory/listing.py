@@ -29,7 +29,11 @@ def words_in(text: str) -> list[str]:
 
 
 def fits(text: str, words: list[str]) -> bool:
-    return all(map(fold(text).__contains__, words))
+    folded = fold(text)
+    for word in words:  # noqa: SIM110 (twice as fast as all(), and it runs for every record)
+        if word not in folded:
+            return False
+    return True
 
 
 def _tenant_of(view: View, record: Record) -> str | None:
@@ -47,11 +51,11 @@ def _holder_name(view: View, grant: Grant) -> str:
 
 
 def _grant_text(view: View, grant: Grant) -> str:
-    role, farm = view.roles.get(grant.role_id), view.farm_of(grant.scope_type, grant.scope_id)
+    role, parcel = view.roles.get(grant.role_id), view.parcels.get(grant.scope_id)
+    farm = view.farms.get(parcel.farm_id if parcel else grant.scope_id)
     text = f"{_holder_name(view, grant)} {role.name if role else ''} {grant.scope_type}"
     if farm is None or farm.tenant_id != grant.tenant_id:  # a search must not tell what another tenant calls it
         return text
-    parcel = view.parcels.get(grant.scope_id)
     return f"{text} {farm.name} {parcel.name if parcel else ''}"
 
 
