@@ -204,8 +204,10 @@ class Exchange:
             self._timer = None
         connection, self._connection = self._connection, None
         if connection is not None:
-            clean = error is None and self._sent and self.answer.reusable and not self._paused
+            clean = error is None and self._sent and self.answer.reusable
             if clean and not connection.transport.get_write_buffer_size():
+                if self._paused:  # by an earlier TLS record of the same read
+                    connection.transport.resume_reading()
                 self._pool.give_back(connection)
             else:
                 connection.close()
