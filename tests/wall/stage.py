@@ -32,6 +32,7 @@ class Stage:
         self.model = Model()
         self.clients = {}
         self.names = 0
+        self.watched = None  # the user whom the next change and the next requests are most likely to concern
 
     async def open(self, cleanup, store_url, with_default_tenant, tenant_count):
         catalog = {"default_tenant": DEFAULT_CODE.upper() if with_default_tenant else ""}
@@ -64,6 +65,14 @@ class Stage:
 
     def chance(self, probability):
         return self.random.random() < probability
+
+    def pick_user(self, user_ids):
+        user_ids = list(user_ids)
+        return self.watched if self.watched in user_ids and self.chance(0.5) else self.pick(user_ids)
+
+    def pick_grant(self):
+        user, grants = self.model.users[self.watched], self.model.grants
+        return self.pick([i for i in grants if grants[i].holder in (self.watched, *user.groups)] or grants)
 
     def new_name(self, prefix):
         self.names += 1
@@ -174,7 +183,7 @@ class Stage:
         self.note(f"{user_id} is {user}")
 
     async def change_user(self):
-        user_id = self.pick(user_id for user_id in self.model.users if user_id != self.root)
+        user_id = self.pick_user(user_id for user_id in self.model.users if user_id != self.root)
         tenant = self.pick([*self.model.tenants, *self.model.tenants, None])
         kind = self.pick([*KINDS, *["plain"] * 5])
         if user_id is None or self.chance(0.15):
@@ -187,7 +196,7 @@ class Stage:
 
     async def grant(self):
         model = self.model
-        user_id = self.pick(user_id for user_id, user in model.users.items() if user.tenant)
+        user_id = self.pick_user(user_id for user_id, user in model.users.items() if user.tenant)
         if user_id is None:
             return
         tenant = model.users[user_id].tenant
@@ -209,7 +218,7 @@ class Stage:
             self.note(f"granted {role} to {holder} on {where}")
 
     async def change_role(self):
-        if grant := self.pick(self.model.grants.values()):
+        if grant := self.model.grants.get(self.pick_grant()):
             role = self.model.roles[grant.role]
             role.actions = self.some_actions()
             await self.change(roles.update, grant.role, {"actions": role.actions})
@@ -217,7 +226,7 @@ class Stage:
 
     async def revoke(self):
         """By removing the grant, its role or its group."""
-        if grant_id := self.pick(self.model.grants):
+        if grant_id := self.pick_grant():
             grant = self.model.grants.pop(grant_id)
             if grant.holder in self.model.groups and self.chance(0.3):
                 await self.change(groups.delete, grant.holder)

@@ -45,7 +45,7 @@ class Wall(RuleBasedStateMachine):
     @rule(random=RANDOMS)
     def change_rights(self, random):
         stage = self.stage
-        self.step(random, *[stage.grant] * 3, *[stage.change_user] * 2, stage.revoke, stage.change_role)
+        self.step(random, stage.grant, stage.change_user, stage.revoke, stage.change_role)
 
     @rule(random=RANDOMS)
     def change_places(self, random):
@@ -57,7 +57,7 @@ class Wall(RuleBasedStateMachine):
     def change_tenants(self, random):
         stage = self.stage
         rare = [stage.add_tenant, stage.delete_tenant, stage.switch_tenant, stage.limit_service]
-        self.step(random, *rare, *[stage.change_owner, stage.change_user, stage.grant] * 2)
+        self.step(random, *rare, stage.change_owner, stage.revoke, stage.change_role, *[stage.grant] * 3)
 
     def step(self, random, *changes):
         self.stage.random.seed(random.random() + self.stage.names)
@@ -65,7 +65,8 @@ class Wall(RuleBasedStateMachine):
 
     async def change_and_compare(self, change):
         traffic = self.traffic
-        watcher, collections = traffic.caller("view"), (FARMS, self.stage.pick([PARCELS, *COLLECTIONS]))
+        watcher = self.stage.watched = traffic.caller("view")
+        collections = FARMS, self.stage.pick([PARCELS, *COLLECTIONS])
         for collection in collections:
             await traffic.read_list(watcher, collection)
         await change()

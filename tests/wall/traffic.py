@@ -33,7 +33,7 @@ class Traffic:
         """Mostly someone who gets past the first check."""
         users = self.model.users
         passing = [i for i, user in users.items() if user.kind != "platform_admin" and self.model.passes(i, action)]
-        return self.pick(passing if passing and self.chance(0.85) else users)
+        return self.stage.pick_user(passing if passing and self.chance(0.85) else users)
 
     def aim(self, user, action, collection):
         """Mostly a record in the user's scope, so that a request often has just one thing wrong with it."""
