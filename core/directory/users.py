@@ -45,14 +45,10 @@ def update(draft: Draft, user_id: str, fields: UserFields) -> User:
         keep_a_platform_admin(draft, "active" if user.platform_admin else "platform_admin")
     if not user.active:
         _end_sessions_and_links(draft, user)
-    elif not _same_standing(before, user):
-        # Whoever made a link may have no say over this account now.
-        draft.delete(*draft.links.where(user_id=user.id))
+    if entries.readers_of(before) not in (None, entries.readers_of(user)):
+        # The tenant's admins may hold a link or a key that they made, and have no say over this account now.
+        draft.delete(*draft.links.where(user_id=user.id), *draft.api_keys.where(user_id=user.id))
     return user
-
-
-def _same_standing(before: User, after: User) -> bool:
-    return all(getattr(before, f) == getattr(after, f) for f in ("tenant_id", "platform_admin", "may_register"))
 
 
 def _save(draft: Draft, authority: Authority, user: User) -> User:

@@ -1,11 +1,12 @@
 """Turns a body or a query into a typed request. Unknown fields are ignored; each bad one is named."""
 
 import typing
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple, TypeVar, cast
 
 import msgspec
-from msgspec import inspect
+from msgspec import Raw, inspect
 
 from gatekeeper.core import bodies
 from gatekeeper.core.errors import Invalid
@@ -15,13 +16,22 @@ T = TypeVar("T")
 
 REQUIRED = "This field is required."
 
-_decode = msgspec.json.Decoder(dict[str, Any]).decode
+# Values stay as bytes until a field asks for one, so that a stranger's megabyte is never built into objects.
+_split = msgspec.json.Decoder(dict[str, Raw]).decode
+_EMPTY = (Raw(b"null"), Raw(b'""'), [""])
 
 
 class _Field(NamedTuple):
     type: Any
     required: bool
     is_list: bool
+    decode: Callable[[Raw], Any]
+
+    def read(self, given: Raw | list[str | bytes]) -> Any:
+        """From JSON, or from a form's values."""
+        if isinstance(given, Raw):
+            return self.decode(given)
+        return msgspec.convert(given if self.is_list else given[-1], self.type, strict=False)
 
 
 @cache
@@ -32,45 +42,41 @@ def _fields(shape: Any) -> dict[str, _Field]:
     for field in cast(inspect.StructType, inspect.type_info(shape)).fields:
         kinds = field.type.types if isinstance(field.type, inspect.UnionType) else [field.type]
         is_list = any(isinstance(kind, inspect.CollectionType) for kind in kinds)
-        fields[field.name] = _Field(hints[field.name], field.required, is_list)
+        hint = hints[field.name]
+        fields[field.name] = _Field(hint, field.required, is_list, msgspec.json.Decoder(hint).decode)
     return fields
 
 
 def from_body(body: bytes, content_type: str, shape: type[T], depth: int) -> T:
     if not body:
-        return _convert({}, shape, strict=True)
+        return _convert({}, shape)
     media, parameters = bodies.media_type(content_type)
     if media != bodies.JSON:
-        return _from_form(bodies.form(media, parameters, body), shape)
+        return _convert(bodies.form(media, parameters, body), shape)
     bodies.require_depth(body, depth)
     try:
-        return _convert(_decode(body), shape, strict=True)
+        given = _split(body)
     except ValueError:
         raise Invalid("The body is not a valid JSON object.", code="parse_error") from None
+    return _convert(given, shape)
 
 
 def from_query(query: str, shape: type[T]) -> T:
     form = bodies.form(bodies.FORM, {}, query.encode("latin-1"))
-    return _from_form({name: values for name, values in form.items() if values != [""]}, shape)
+    return _convert({name: values for name, values in form.items() if values != [""]}, shape)
 
 
-def _from_form(form: bodies.Form, shape: type[T]) -> T:
-    fields = _fields(cast(Any, shape))
-    given = {name: values if fields[name].is_list else values[-1] for name, values in form.items() if name in fields}
-    return _convert(given, shape, strict=False)
-
-
-def _convert(given: dict[str, Any], shape: type[T], strict: bool) -> T:
+def _convert(given: dict[str, Raw] | bodies.Form, shape: type[T]) -> T:
     values, problems = {}, {}
     for name, field in _fields(cast(Any, shape)).items():
-        value = given.get(name)
-        if field.required and value in (None, ""):
+        if field.required and (name not in given or given[name] in _EMPTY):
             problems[name] = REQUIRED
         elif name in given:
             try:
-                values[name] = msgspec.convert(value, field.type, strict=strict)
-            except msgspec.ValidationError:
+                value = values[name] = field.read(given[name])
+            except ValueError:
                 problems[name] = f"Must be {expectation(field.type)}."
+                continue
             if isinstance(value, str) and "\0" in value:
                 problems[name] = "Must not hold a NUL character."
     if problems:

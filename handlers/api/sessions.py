@@ -88,7 +88,7 @@ class LogoutHandler(ApiHandler):
 
 class ValidateRequest(Struct):
     token: str | None = None
-    token_type: Any = None
+    token_type: str | None = None
 
 
 class ValidateAnswer(Struct):
@@ -103,7 +103,7 @@ class ValidateHandler(ApiHandler):
     async def post(self) -> None:
         """Say whether a token is good right now. The status is only ever 200, 400 or 500."""
         request = self.parse(ValidateRequest)
-        token_type: Any = "access" if request.token_type in (None, "") else request.token_type
+        token_type: Any = request.token_type or "access"
         if not request.token:
             raise Invalid("Token is required", fields={"token": parsing.REQUIRED})
         if token_type not in ("access", "refresh"):

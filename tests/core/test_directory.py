@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from gatekeeper.core.auth import links
+from gatekeeper.core.auth import api_keys, links
 from gatekeeper.core.directory import grants, groups, roles, services, tenants, users
 from gatekeeper.core.errors import Forbidden, Invalid, NotFound, Taken
 from gatekeeper.core.memory.draft import Actor
@@ -121,9 +121,13 @@ async def test_an_admin_s_powers_are_those_of_the_moment(world):
         await as_user(world, "olives_admin", users.create, {"username": "new"})
 
 
-async def test_a_password_link_dies_when_its_user_leaves_its_maker_s_reach(world):
+async def test_links_and_keys_die_when_their_user_leaves_the_tenant_admin_s_reach(world):
     viewer = world.user("viewer").id
     secret = await as_user(world, "olives_admin", links.for_password, viewer, 1)
+    await as_user(world, "olives_admin", api_keys.create, viewer, "kept by the admin")
+    await world.change(users.update, viewer, {"tenant_admin": True})
+    assert len(world.view.api_keys) == len(world.view.links) == 1
     await world.change(users.update, viewer, {"platform_admin": True})
+    assert len(world.view.api_keys) == 0
     with pytest.raises(NotFound):
         await world.change(links.set_password, secret, "a hash")

@@ -188,7 +188,7 @@ async def test_validate_says_200_or_400_in_the_words_that_clients_know(world):
         ({"token": pair.access, "token_type": "refresh"}, "Invalid refresh token"),
         ({"token": resigned(pair.access, exp=1)}, "Access token has expired"),
         ({"token": resigned(pair.refresh, exp=1), "token_type": "refresh"}, "Refresh token has expired"),
-        ({"token": pair.access, "token_type": ["id"]}, "Invalid token type. Must be 'access' or 'refresh'."),
+        ({"token": pair.access, "token_type": "id"}, "Invalid token type. Must be 'access' or 'refresh'."),
     ]:
         answer = await world.anonymous.post("/api/validate_token/", body)
         assert (answer.status, answer.json["error"], answer.json["detail"]) == (400, text, text)
