@@ -14,13 +14,17 @@ from gatekeeper.stores.records import Farm, Parcel
 Copy = Farm | Parcel
 
 COLLECTION_OF = {Kind.FARM: farmcalendar.FARMS, Kind.PARCEL: farmcalendar.PARCELS}
+# One outsized record must not stop every sync: MongoDB holds none over 16 MB. Its place is kept all the same.
+MAX_PAYLOAD_BYTES = 1024 * 1024
+MAX_NAME_LENGTH = 500
 
 
 def copy_of(kind: Kind, raw: Raw) -> Copy:
     """Raises UnreadableError for anything but a farm or a parcel."""
     record = envelopes.parse(raw)
     place = farmcalendar.placement_of(kind, record)
-    name, payload, now = farmcalendar.name_of(record), bytes(raw).decode(), time.time()
+    name, now = farmcalendar.name_of(record)[:MAX_NAME_LENGTH], time.time()
+    payload = bytes(raw).decode() if len(raw) <= MAX_PAYLOAD_BYTES else "{}"
     if kind is Kind.FARM:
         return Farm(id=place.id or "", name=name, payload=payload, synced_at=now)
     return Parcel(id=place.id or "", farm_id=place.farm_id, name=name, payload=payload, synced_at=now)

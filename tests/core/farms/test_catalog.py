@@ -4,7 +4,7 @@ import asyncio
 import uuid
 
 from gatekeeper.core.errors import Unavailable
-from gatekeeper.core.farms import catalog
+from gatekeeper.core.farms import catalog, mirror
 from gatekeeper.core.farms.judge import parcel_place
 from tests.handlers.proxy.test_access_cases import listed
 from tests.support import meddling
@@ -122,6 +122,15 @@ async def test_what_is_marked_gone_and_not_found_again_belongs_to_nobody(world):
     await olives.delete(f"FarmParcels/{world.ids['a1']}/")
     await olives.delete(f"Farm/{world.ids['B']}/")
     assert await listed(olives, "FarmCrops/") == await listed(olives, "Farm/") == set()
+
+
+async def test_of_an_outsized_parcel_only_the_place_is_kept(world):
+    a1, huge = world.ids["a1"], "x" * mirror.MAX_PAYLOAD_BYTES
+    for farm in ("B", "C"):
+        world.records.save("FarmParcels", {"identifier": huge, "farm": world.ids[farm]}, a1)
+        await world.gateway.catalog.sync.run()
+        parcel = world.view.parcels[a1]
+        assert (parcel.farm_id, parcel.payload, len(parcel.name)) == (world.ids[farm], "{}", mirror.MAX_NAME_LENGTH)
 
 
 async def test_a_failed_look_up_is_502_and_no_miss(world):

@@ -277,6 +277,24 @@ async def test_a_change_during_a_look_up_voids_the_verdicts_already_taken(world)
     assert await listing == set()
 
 
+async def test_a_grant_does_not_follow_its_holder_into_another_tenant(world):
+    await world.apply(grants=[{"user": "nobody", "service": "FC", "role": "Viewer", "scope": "tenant"}])
+    client = await world.as_("nobody")
+    for tenant, expected in (("bees", 403), ("olives", {"A", "B"})):
+        await world.change(users.update, world.user("nobody").id, {"tenant_id": world.tenant_id(tenant)})
+        assert await names(client, "Farm/") == expected
+
+
+async def test_shared_records_are_not_shown_once_view_has_ended_amid_the_request(world):
+    world.records.add("FarmCalendarActivityTypes")
+    gate = meddling.hold(world, "GET", "FarmCalendarActivityTypes/")
+    listing = asyncio.create_task(names(await world.as_("crewman"), "FarmCalendarActivityTypes/"))
+    await gate.reached.wait()
+    await world.change(grants.delete, crew_grant(world).id)
+    gate.open()
+    assert await listing in (set(), 403)  # the proxy also looks at open requests each second
+
+
 async def test_one_users_verdicts_serve_no_other_and_none_is_kept_for_a_record_with_no_parcel(world):
     ours, theirs = (world.records.add("FarmCrops", name=name) for name in ("ours", "theirs"))
     await world.change(tenants.assign_records, "FarmCrops", [ours], world.tenant_id("olives"))

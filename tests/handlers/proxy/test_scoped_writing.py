@@ -74,6 +74,7 @@ async def test_a_body_that_two_parsers_could_read_in_two_ways_is_refused(world):
         {"form": {"name": "x", "_content": plain}},
         multipart([("name", "x"), (" hasAgriParcel", c1)]),
         parts('"hasAgriParcel"', '"hasAgriParcel"; filename="a"'),
+        parts('"hasAgriParcel"', '"activityType"; filename=""'),  # to Django, no file at all
         parts('"hasAgriParcel"', '"hasAgriParcel"\r\nContent-Transfer-Encoding: base64'),
         parts('name="hasAgriParcel"', "name*=utf-8''hasAgriParcel"),
     ]:
@@ -380,9 +381,10 @@ async def test_a_write_that_cannot_be_checked_is_not_forwarded(world):
 
 async def test_a_grant_on_what_is_gone_gives_nothing_until_it_returns(world):
     plot, a1 = await world.as_("plot"), world.ids["a1"]
-    await (await world.as_("admin")).delete(f"Farm/{world.ids['A']}/")
-    world.calendar.received.clear()
-    for client in (plot, await world.as_("editor")):
+    admin, editor = await world.as_("admin"), await world.as_("editor")
+    for path, client in ((f"FarmParcels/{a1}/", plot), (f"Farm/{world.ids['A']}/", editor)):
+        await admin.delete(path)
+        world.calendar.received.clear()
         assert_refused(world, await client.post("Observations/", {"title": "x"}))
     world.records.add("FarmParcels", a1, farm=world.records.add("Farm", world.ids["A"]))
     assert await listed(plot, "FarmParcels/") == {a1}
