@@ -2,9 +2,10 @@
 
 import argparse
 import asyncio
+import sys
 
 from gatekeeper.core.auth import keys
-from gatekeeper.core.gateway import open_gateway
+from gatekeeper.core.gateway import Gateway, open_gateway
 from gatekeeper.core.memory.draft import COMMAND_LINE
 from gatekeeper.core.settings.schema import Settings
 
@@ -12,21 +13,35 @@ from gatekeeper.core.settings.schema import Settings
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     verbs = parser.add_subparsers(dest="verb", metavar="VERB", required=True)
     verbs.add_parser("show", help="print what services need in order to verify tokens")
-    verbs.add_parser("rotate", help="sign with a new key from now on; nobody is signed out")
+    rotate = verbs.add_parser("rotate", help="sign with a new key from now on; nobody is signed out")
+    rotate.add_argument("--revoke", action="store_true", help="after a leak: refuse all that earlier keys signed")
 
 
 async def run(arguments: argparse.Namespace, settings: Settings) -> None:
-    algorithm = settings.tokens.algorithm
     async with open_gateway(settings) as gateway:
         await gateway.ensure_signing_key()
         if arguments.verb == "rotate":
-            key = await asyncio.to_thread(keys.generate, algorithm)
-            await gateway.state.change(COMMAND_LINE, keys.rotate, settings.tokens, key)
-            print(f"Now signing with key {key.id}. Tokens that the old key signed stay valid here.")
-            if keys.is_shared(algorithm):
-                print("Services refuse new tokens until they have the new key: see 'gatekeeper keys show'.")
-        elif keys.is_shared(algorithm):
-            print(f"JWT_ALG={algorithm}\nJWT_SIGNING_KEY={gateway.keys.for_services()}")
+            await _rotate(gateway, arguments.revoke)
         else:
-            print(f"JWT_ALG={algorithm}\nJWKS_URL={settings.server.url}/.well-known/jwks.json")
-            print(f"\nThe current public key, {gateway.keys.signing.id}:\n{gateway.keys.for_services()}")
+            _show(gateway)
+        if not gateway.keys.configured:
+            print("This is the store's key. A gateway that has JWT_SIGNING_KEY set does not use it.", file=sys.stderr)
+
+
+async def _rotate(gateway: Gateway, revoke: bool) -> None:
+    settings = gateway.settings.tokens
+    key = await asyncio.to_thread(keys.generate, settings.algorithm)
+    await gateway.state.change(COMMAND_LINE, keys.rotate, settings, key, revoke)
+    print(f"Now signing with key {key.id}. Earlier tokens {'are refused' if revoke else 'stay valid'} here.")
+    if keys.is_shared(settings.algorithm):
+        print("Services refuse new tokens until they have the new key: see 'gatekeeper keys show'.")
+
+
+def _show(gateway: Gateway) -> None:
+    ring = gateway.keys
+    print(f"JWT_ALG={ring.algorithm}")
+    if keys.is_shared(ring.algorithm):
+        print(f"JWT_SIGNING_KEY={ring.for_services()}")
+    else:
+        print(f"JWKS_URL={gateway.settings.server.url}/.well-known/jwks.json")
+        print(f"\nThe current public key, {ring.signing.id}:\n{ring.for_services()}")

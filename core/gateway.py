@@ -14,10 +14,12 @@ from gatekeeper.core.auth.sessions import Sessions
 from gatekeeper.core.auth.sign_in import SignIn
 from gatekeeper.core.auth.tokens import Tokens
 from gatekeeper.core.directory import services, users
+from gatekeeper.core.directory.authority import has_platform_admin
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.farms.catalog import Catalog
 from gatekeeper.core.memory.draft import SYSTEM, Draft
 from gatekeeper.core.memory.state import State
+from gatekeeper.core.memory.view import View
 from gatekeeper.core.registry.router import Router
 from gatekeeper.core.registry.routes import Registry
 from gatekeeper.core.settings.schema import Settings
@@ -67,16 +69,24 @@ class Gateway:
     async def ensure_configured_admin(self) -> None:
         """Made if absent, and never updated: a password changed in the console must survive a restart."""
         admin = self.settings.admin
-        if not admin.username or self.state.view.users.named(admin.username.strip()):
+
+        def exists(view: View) -> bool:
+            """By its email too, for it may have been renamed."""
+            by_email = view.users.named(admin.email.strip())
+            return bool(view.users.named(admin.username.strip()) or (by_email and by_email.platform_admin))
+
+        if not admin.username or exists(self.state.view):
             return
         try:
             self.passwords.require_strong(admin.password, admin.username, admin.email)
         except Invalid as weakness:
             log.warning("SUPERUSER_PASSWORD is weak. %s", weakness.message)
+        if has_platform_admin(self.state.view):
+            log.warning("Adding the admin of SUPERUSER_USERNAME beside the others. Unset it if that is not meant.")
         password_hash = await self.passwords.hash(admin.password)
 
         def create(draft: Draft) -> None:
-            if draft.users.named(admin.username.strip()) is None:
+            if not exists(draft):
                 fields: users.UserFields = {"username": admin.username, "email": admin.email, "platform_admin": True}
                 users.create(draft, fields, password_hash)
 

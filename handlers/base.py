@@ -14,7 +14,7 @@ from tornado.httputil import HTTPHeaders, HTTPInputError
 from tornado.iostream import StreamClosedError
 from tornado.web import HTTPError, RequestHandler
 
-from gatekeeper.core.audit import entries
+from gatekeeper.core.directory.authority import managing_tenant
 from gatekeeper.core.errors import Refusal
 from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.logs import RequestLine
@@ -182,7 +182,7 @@ class Handler(RequestHandler):
             )
         )
         denied = refusal is not None and refusal.is_denial
-        gateway.meter.count(self.route, self.service_code, status, seconds, entries.readers_of(user) or "", denied)
+        gateway.meter.count(self.route, self.service_code, status, seconds, managing_tenant(user) or "", denied)
         if refusal is not None and denied and not refusal.audited:
             gateway.trail.note_refusal(self.actor, user, f"{method} {request.path}", code, refusal.message)
 

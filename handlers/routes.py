@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from msgspec import Struct
 
-from gatekeeper.handlers.api import admin, forward_auth, identity, keys, openapi, operations, registry, sessions
+from gatekeeper.handlers.api import admin, api_keys, forward_auth, identity, openapi, operations, registry, sessions
 from gatekeeper.handlers.api.base import NoSuchApi
 from gatekeeper.handlers.base import Handler
 from gatekeeper.handlers.pages import account, public, second_factor, sign_in
@@ -51,8 +51,8 @@ TABLE = (
     Route("/api/whoami/", identity.WhoAmIHandler),
     Route("/api/farmcalendar-scopes/", identity.ScopesHandler),
     Route("/api/farmcalendar-catalog/", identity.CatalogHandler),
-    Route("/api/keys/", keys.KeysHandler),
-    Route("/api/keys/{id}/", keys.KeyHandler),
+    Route("/api/keys/", api_keys.KeysHandler),
+    Route("/api/keys/{id}/", api_keys.KeyHandler),
     Route("/api/register_service/", registry.RegisterHandler),
     Route("/api/service_directory/", registry.DirectoryHandler),
     Route("/api/delete_service/", registry.DeleteHandler),

@@ -18,7 +18,10 @@ ACTIONS: tuple[Action, ...] = ("add", "delete", "edit", "view")
 
 def fold(text: str) -> str:
     """The form in which names are compared: case and look-alike encodings make no difference."""
-    return text.lower() if text.isascii() else unicodedata.normalize("NFKC", text).casefold()
+    # No name is this long, and normalising takes time that grows with the square of a run of accents.
+    if text.isascii() or len(text) > 300:
+        return text.casefold()
+    return unicodedata.normalize("NFKC", text).casefold()
 
 
 def unique_name(*parts: str) -> str:
@@ -287,6 +290,7 @@ class AuditEntry(msgspec.Struct, frozen=True, kw_only=True):
     actor: str = ""
     actor_id: str | None = None
     tenant_id: str | None = None  # whose admins may read it; None: platform admins alone
+    from_outside: bool = False  # the actor is someone whom that tenant's admins may not know of
     target: str = ""
     detail: str = ""
     before: dict[str, Any] | None = None

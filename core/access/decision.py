@@ -7,7 +7,7 @@ from msgspec import Struct
 from gatekeeper.core.access.callers import Caller, Right, Rights
 from gatekeeper.core.directory.authority import is_offered
 from gatekeeper.core.errors import Forbidden
-from gatekeeper.stores.records import Action, Service
+from gatekeeper.stores.records import ACTIONS, Action, Service
 
 TargetKind = Literal[
     "service",  # the service as such; on a scoped one, each record is then judged as well
@@ -107,6 +107,8 @@ def out_of_scope(action: Action, kind: TargetKind) -> Verdict:
 
 
 def require_key_to_manage(caller: Caller, action: Action) -> None:
-    """The gateway's own admin routes are no service, so a key that is limited to services never has them."""
-    if caller.key and (caller.key.service_ids is not None or action not in caller.key.actions):
-        raise Forbidden(f"This API key does not allow '{action}' on the gateway itself.", code="key_limit")
+    """The gateway's own admin routes are no service. Whoever changes things there can give themselves any action."""
+    key, needed = caller.key, {action} if action == "view" else set(ACTIONS)
+    if key and (key.service_ids is not None or not needed <= set(key.actions)):
+        wanted = "'view'" if action == "view" else "all four actions"
+        raise Forbidden(f"For this an API key needs {wanted}, and no limit to services.", code="key_limit")

@@ -8,6 +8,7 @@ from typing import Any
 
 import msgspec
 
+from gatekeeper.core.directory.authority import managing_tenant
 from gatekeeper.core.memory.draft import Actor, Draft
 from gatekeeper.core.memory.view import View
 from gatekeeper.stores import records
@@ -55,16 +56,15 @@ def entry(actor: Actor, category: Category, event: str, **fields: Any) -> AuditE
     )
 
 
-def readers_of(user: User | None) -> str | None:
-    """The tenant whose admins may know of this user."""
-    return user.tenant_id if user and not user.platform_admin and not user.may_register else None
+def _of_draft(draft: Draft, category: Category, event: str, tenant_id: str | None, **fields: Any) -> AuditEntry:
+    author = draft.base.users.get(draft.actor.user_id)
+    from_outside = tenant_id is not None and author is not None and managing_tenant(author) != tenant_id
+    return entry(draft.actor, category, event, tenant_id=tenant_id, from_outside=from_outside, **fields)
 
 
 def about_user(draft: Draft, category: Category, event: str, user: User, detail: str = "") -> None:
     """Note an event that leaves no trace in the audited fields."""
-    draft.audit.append(
-        entry(draft.actor, category, event, tenant_id=readers_of(user), target=user.username, detail=detail)
-    )
+    draft.audit.append(_of_draft(draft, category, event, managing_tenant(user), target=user.username, detail=detail))
 
 
 def for_changes(draft: Draft, differences: Iterable[tuple[Record | None, Record | None]]) -> Iterator[AuditEntry]:
@@ -80,8 +80,8 @@ def for_changes(draft: Draft, differences: Iterable[tuple[Record | None, Record 
         event = f"{record.kind}.{'created' if old is None else 'deleted' if new is None else 'updated'}"
         # What passes from one tenant to another is for platform admins: each side would learn of the other.
         readers = {_readers(view, side) for view, side in ((draft.base, before), (draft, after)) if side}
-        yield entry(
-            draft.actor,
+        yield _of_draft(
+            draft,
             "change",
             event,
             tenant_id=readers.pop() if len(readers) == 1 else None,
@@ -103,11 +103,11 @@ def _readers(view: View, record: Record) -> str | None:
         case records.Tenant():
             return record.id
         case records.User():
-            return readers_of(record)
+            return managing_tenant(record)
         case records.SecondFactor():
-            return readers_of(view.users.get(record.id))
+            return managing_tenant(view.users.get(record.id))
         case records.ApiKey(user_id=user_id) | records.Grant(user_id=str(user_id)):
-            readers = readers_of(view.users.get(user_id))
+            readers = managing_tenant(view.users.get(user_id))
             return readers if getattr(record, "tenant_id", readers) == readers else None
         case records.Parcel():
             farm = view.farms.get(record.farm_id)

@@ -3,14 +3,15 @@
 import logging
 
 import msgspec
+from msgspec.structs import replace
 
 from gatekeeper.core.audit import entries
-from gatekeeper.core.directory.authority import Authority
+from gatekeeper.core.directory.authority import Authority, managing_tenant
 from gatekeeper.core.errors import Unavailable
 from gatekeeper.core.memory.draft import SYSTEM, Actor
 from gatekeeper.core.memory.state import State, store_away
 from gatekeeper.stores.interface import AuditQuery, UnavailableError
-from gatekeeper.stores.records import AuditEntry, Category, User
+from gatekeeper.stores.records import AuditEntry, Category, User, fold
 
 REFUSALS_KEPT = 10  # per source and reason between two calls of `close_floods`; the rest are counted
 MAX_SOURCES = 200  # beyond these, all refusals are counted together
@@ -37,16 +38,24 @@ class Trail:
     async def read(self, actor: Actor, query: AuditQuery) -> list[AuditEntry]:
         """One page, newest first. A tenant admin gets their tenant's entries, whatever the query says."""
         authority = Authority(self._state.view, actor)
-        if not authority.platform:
-            query = msgspec.structs.replace(query, tenant_id=authority.tenant_id)
+        if authority.platform:
+            return await self._page(query)
+        query = replace(query, tenant_id=authority.tenant_id)
+        found: list[AuditEntry] = []
+        while len(found) < query.limit and (page := await self._page(query)):
+            # What fits the search only by a name that is hidden would give that name away.
+            found += (entry for entry in map(_without_outsider, page) if fold(query.text or "") in entry.search_text())
+            query = replace(query, before_id=page[-1].id)
+        return found[: query.limit]
+
+    async def _page(self, query: AuditQuery) -> list[AuditEntry]:
         try:
-            page = await self._state.store.audit(query)
+            return await self._state.store.audit(query)
         except UnavailableError as error:
             raise store_away(error) from error
-        return page if authority.platform else [_without_outsiders(entry, authority) for entry in page]
 
     def note_write(self, actor: Actor, user: User, request: str, status: int) -> None:
-        self._queue(actor, "write", "proxy.write", entries.readers_of(user), request, f"Answered {status}.")
+        self._queue(actor, "write", "proxy.write", managing_tenant(user), request, f"Answered {status}.")
 
     def note_refusal(self, actor: Actor, user: User | None, request: str, code: str, message: str) -> None:
         source = (actor.user_id or actor.address, code)
@@ -55,10 +64,10 @@ class Trail:
             if len(self._floods) >= MAX_SOURCES:
                 self._uncounted += 1
                 return
-            flood = self._floods[source] = _Flood(actor, entries.readers_of(user))
+            flood = self._floods[source] = _Flood(actor, managing_tenant(user))
         flood.seen += 1
         if flood.seen <= REFUSALS_KEPT:
-            self._queue(actor, "refusal", f"refused.{code}", entries.readers_of(user), request, message)
+            self._queue(actor, "refusal", f"refused.{code}", managing_tenant(user), request, message)
 
     def close_floods(self) -> None:
         """Turn what was counted into one entry for each source, and start counting anew."""
@@ -110,9 +119,6 @@ class Trail:
             self._dropped = 0
 
 
-def _without_outsiders(entry: AuditEntry, authority: Authority) -> AuditEntry:
+def _without_outsider(entry: AuditEntry) -> AuditEntry:
     """A tenant admin learns that someone from outside acted in the tenant, but not who, nor from where."""
-    user = authority.view.users.get(entry.actor_id)
-    if user is None or authority.covers(user):
-        return entry
-    return msgspec.structs.replace(entry, actor="(outside this tenant)", actor_id=None, address="")
+    return replace(entry, actor="(outside this tenant)", actor_id=None, address="") if entry.from_outside else entry

@@ -9,7 +9,7 @@ from gatekeeper.core.auth.secrets import digest
 from gatekeeper.core.auth.tokens import Claims, Tokens, TokenType, invalid_token
 from gatekeeper.core.errors import Unauthenticated
 from gatekeeper.core.memory.state import State
-from gatekeeper.stores.records import ApiKey, SigningKey
+from gatekeeper.stores.records import ApiKey, RevokedToken, SigningKey
 
 MAX_REMEMBERED = 10_000
 LONGEST_REMEMBERED = 2048  # characters
@@ -29,7 +29,7 @@ class Credentials:
         self._verified: dict[str, Claims] = {}
         self._key_tokens: dict[str, tuple[str, float]] = {}
         state.on_change([SigningKey], self._verified.clear)
-        state.on_change([SigningKey, ApiKey], self._key_tokens.clear)
+        state.on_change([SigningKey, ApiKey, RevokedToken], self._key_tokens.clear)
 
     async def authenticate(self, authorization: str | None) -> Claims:
         """From an Authorization header."""
@@ -41,13 +41,13 @@ class Credentials:
             return await self._verify_key(token)
         return await self.verify(token, "access")
 
-    async def verify(self, token: str, token_type: TokenType | None) -> Claims:
-        """The claims of a token that is good right now. A type of None takes either."""
+    async def verify(self, token: str, *token_types: TokenType) -> Claims:
+        """The claims of a token of one of these types that is good right now."""
         claims = self._verified.get(token)
         first_sight = claims is None
         if claims is None:
             claims = await self._read(token)
-        if claims.token_type != token_type and (token_type or claims.token_type not in ("access", "refresh")):
+        if claims.token_type not in token_types:
             raise invalid_token()
         if claims.exp <= time.time():
             raise ExpiredToken(invalid_token().message)

@@ -66,12 +66,14 @@ def add_first(draft: Draft, key: SigningKey) -> None:
         draft.put(key)
 
 
-def rotate(draft: Draft, settings: TokenSettings, key: SigningKey) -> None:
-    """The old key stops signing, and verifies until the last token that it signed has expired."""
+def rotate(draft: Draft, settings: TokenSettings, key: SigningKey, revoke: bool = False) -> None:
+    """The old key stops signing. Unless revoked, it verifies until the last token that it signed has expired."""
     Authority.of(draft).require_platform("rotate keys")
     if configured_secret(settings):
-        raise Invalid("The signing key comes from JWT_SIGNING_KEY. Change it there, or unset it to rotate here.")
-    if old := current(draft, key.algorithm):
+        raise Invalid("The signing key comes from JWT_SIGNING_KEY. Change it there.")
+    if revoke:
+        draft.delete(*draft.signing_keys)
+    elif old := current(draft, key.algorithm):
         last = max([time.time(), *(session.expires_at for session in draft.sessions)])
         draft.put(replace(old, expires_at=last + settings.access_minutes * 60))
     draft.put(key)

@@ -22,7 +22,7 @@ def for_first_admin(draft: Draft) -> str | None:
 
 def for_password(draft: Draft, user_id: str, hours: float) -> str:
     """The secret of a link that sets the user's password. Earlier links stop working."""
-    user = Authority.of(draft).find(draft.users, user_id)
+    user = Authority.of(draft).other_user(user_id)
     if not user.active:
         raise Invalid("Enable this user first.")
     draft.delete(*draft.links.where(user_id=user.id))
@@ -60,4 +60,4 @@ def create_first_admin(draft: Draft, secret: str, fields: users.UserFields, pass
 def set_password(draft: Draft, secret: str, password_hash: str) -> None:
     user = draft.users[find(draft, secret, setup=False).user_id or ""]
     draft.actor = Actor(user.username, user.id, draft.actor.address, draft.actor.request_id)
-    users.set_password(draft, user.id, password_hash)
+    users.replace_password(draft, user, password_hash)

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from gatekeeper.core.audit import entries
 from gatekeeper.core.auth.secrets import digest
 from gatekeeper.core.directory.authority import Authority, is_admin
-from gatekeeper.core.errors import Invalid
+from gatekeeper.core.errors import Invalid, Unauthenticated
 from gatekeeper.core.memory.draft import Draft
 from gatekeeper.core.memory.view import View
 from gatekeeper.core.settings.schema import LoginSettings
@@ -29,6 +29,12 @@ def factor_of(view: View, user_id: str) -> SecondFactor | None:
 
 def must_enrol(view: View, settings: LoginSettings, user: User) -> bool:
     return settings.require_otp_for_admins and is_admin(user) and factor_of(view, user.id) is None
+
+
+def require_enrolled(view: View, settings: LoginSettings, user: User) -> None:
+    if must_enrol(view, settings, user):
+        message = "Admins need a second factor here. Set one up on your account page first."
+        raise Unauthenticated(message, code="otp_enrolment_required")
 
 
 def begin(draft: Draft) -> SecondFactor:
@@ -77,7 +83,7 @@ def turn_off(draft: Draft) -> None:
 
 def reset(draft: Draft, user_id: str) -> None:
     """An admin's remedy for a lost device."""
-    draft.delete(draft.second_factors.get(Authority.of(draft).find(draft.users, user_id).id))
+    draft.delete(draft.second_factors.get(Authority.of(draft).other_user(user_id).id))
 
 
 def _plain(code: str) -> str:

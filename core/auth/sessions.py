@@ -52,11 +52,7 @@ class Sessions:
 
     def begin(self, draft: Draft, user: User, user_agent: str = "") -> Session:
         """A session for tokens, for a user who has proved who they are."""
-        if second_factor.must_enrol(draft, self._settings.login, user):
-            raise Unauthenticated(
-                "Admins need a second factor here. Set one up on your account page first.",
-                code="otp_enrolment_required",
-            )
+        second_factor.require_enrolled(draft, self._settings.login, user)
         return self._begin(draft, user, uuid.uuid4().hex, user_agent, browser=False)
 
     def begin_in_browser(self, draft: Draft, user: User, user_agent: str = "") -> str:
@@ -92,6 +88,7 @@ class Sessions:
         """A new access token. The refresh token stays: the dashboard refreshes in parallel."""
         claims = await self._credentials.verify(token, "refresh")
         caller = self._credentials.caller(claims)
+        second_factor.require_enrolled(self._state.view, self._settings.login, caller.user)  # it may be newly asked
         return TokenPair(caller.user, self._access_token(caller, claims.jti, claims.exp), token)
 
     def _access_token(self, caller: Caller, session_id: str, session_ends: float) -> str:
@@ -106,7 +103,7 @@ class Sessions:
         """End the token's session, and revoke the Bearer token if it is of another."""
         try:
             # Of either type: FarmCalendar logs out with its access token.
-            claims = await self._credentials.verify(token, None)
+            claims = await self._credentials.verify(token, "access", "refresh")
         except Unauthenticated:
             raise Invalid("Invalid or expired token", code="token_not_valid") from None
         user, revoked = self._credentials.caller(claims).user, [claims] if claims.key_id else []

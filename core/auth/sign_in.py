@@ -39,6 +39,10 @@ class OtpRequired(Unauthenticated):
     ticket = ""
 
 
+class _HashChanged(Exception):
+    """While the password was being checked: by a new password, or by another sign-in that upgraded the hash."""
+
+
 class SignIn:
     def __init__(self, state: State, passwords: Passwords, settings: LoginSettings) -> None:
         self._state = state
@@ -52,38 +56,40 @@ class SignIn:
         await self._state.catch_up()
         view, name = self._state.view, attempt.name.strip()
         user = view.users.named(name)
-        # An unknown name is often a password typed into the wrong field, so it is neither stored nor logged.
-        throttle = Throttle(self._settings, user.id if user else digest(fold(name))[:12], actor.address)
+        # An unknown name is often a password typed into the wrong field, so only 16 bits of its hash are kept.
+        throttle = Throttle(self._settings, user.id if user else digest(fold(name))[:4], actor.address)
         throttle.check(view)
-        if attempt.ticket:
-            right, new_hash = (
-                _is_ticket(attempt.ticket, user, second_factor.factor_of(view, user.id if user else "")),
-                None,
-            )
-        else:
-            right, new_hash = await self._passwords.verify(attempt.password, user.password_hash if user else "")
+        right, new_hash = await self._verify(attempt, user)
 
-        def settle(draft: Draft) -> tuple[T] | Refusal | None:
+        def settle(draft: Draft) -> T | Refusal:
             """A refusal is returned, not raised, so that the failure which it counts is stored."""
             throttle.check(draft)  # again: of guesses sent side by side, only the first few get an answer
             now = draft.users.get(user.id) if user else None
             if right and now and user and now.password_hash != user.password_hash:
-                return None
+                raise _HashChanged
             if not (right and now and can_sign_in(draft, now)):
                 return _failed(draft, throttle, now, right)
             if with_code and (refusal := _check_code(draft, throttle, now, attempt.otp)):
                 return refusal
             throttle.forgive(draft)
-            return (then(draft, draft.put(replace(now, password_hash=new_hash)) if new_hash else now),)
+            return then(draft, draft.put(replace(now, password_hash=new_hash)) if new_hash else now)
 
         known = replace(actor, name=user.username, user_id=user.id) if user else actor
-        outcome = await self._state.change(known, settle)
-        if outcome is None:  # the hash changed meanwhile: by a new password, or by another sign-in's upgrade
+        try:
+            outcome: T | Refusal = await self._state.change(known, settle)
+        except _HashChanged:
             return await self.attempt(actor, attempt, then, with_code=with_code)
         if isinstance(outcome, Refusal):
-            outcome.audited = True
+            outcome.audited = outcome.code != "otp_required"  # which is no failure, so `settle` made no entry
             raise outcome
-        return outcome[0]
+        return outcome
+
+    async def _verify(self, attempt: Attempt, user: User | None) -> tuple[bool, str | None]:
+        """Whether the password or the ticket is right, and a hash to replace an outdated one."""
+        if not attempt.ticket:
+            return await self._passwords.verify(attempt.password, user.password_hash if user else "")
+        factor = second_factor.factor_of(self._state.view, user.id) if user else None
+        return _is_ticket(attempt.ticket, user, factor), None
 
     async def confirm(self, actor: Actor, user: User, password: str, then: Callable[[Draft, User], T]) -> T:
         """Ask a signed-in user for their password again, before a step that a borrowed session must not take."""
@@ -96,7 +102,7 @@ class SignIn:
         """Ends all of the user's sessions, the calling one too."""
         self._passwords.require_within_limit(current, "current_password")
         new_hash = await self._passwords.hash_new(new, user.username, user.email, field="new_password")
-        await self.confirm(actor, user, current, lambda draft, user: users.set_password(draft, user.id, new_hash))
+        await self.confirm(actor, user, current, lambda draft, user: users.replace_password(draft, user, new_hash))
 
 
 def _failed(draft: Draft, throttle: Throttle, user: User | None, right_password: bool) -> Refusal:

@@ -53,8 +53,10 @@ class Tokens:
             **extra,
         }
         token = self._sign(claims)
-        while len(token) > LONGEST and (claims["first_name"] or claims["last_name"]) and "service_access" not in extra:
+        while len(token) > LONGEST and "service_access" not in extra:
             longer = max("first_name", "last_name", key=lambda name: len(claims[name]))
+            if len(claims[longer]) <= 20:  # then it is the signature that is long
+                break
             claims[longer] = claims[longer][: len(claims[longer]) // 2]
             token = self._sign(claims)
         return token

@@ -17,6 +17,11 @@ def is_admin(user: User) -> bool:
     return user.platform_admin or (user.tenant_admin and user.tenant_id is not None)
 
 
+def managing_tenant(user: User | None) -> str | None:
+    """The tenant whose admins see and manage this user. None for platform admins and accounts that may register."""
+    return user.tenant_id if user and not user.platform_admin and not user.may_register else None
+
+
 def is_offered(service: records.Service, tenant_id: str | None) -> bool:
     return service.tenant_ids is None or tenant_id in service.tenant_ids
 
@@ -34,6 +39,7 @@ class Authority:
     def __init__(self, view: View, actor: Actor) -> None:
         """Raises Forbidden unless the actor is an admin now."""
         self.view = view
+        self._user_id = actor.user_id
         # In a draft, powers are those from before the change, which may be the actor's own demotion.
         before = view.base if isinstance(view, Draft) else view
         user = before.users.get(actor.user_id)
@@ -57,7 +63,7 @@ class Authority:
             return record is not None
         match record:
             case User():
-                return record.tenant_id == self.tenant_id and not record.platform_admin and not record.may_register
+                return managing_tenant(record) == self.tenant_id
             case records.Tenant():
                 return record.id == self.tenant_id
             case records.Grant(user_id=str(user_id)):
@@ -82,6 +88,13 @@ class Authority:
 
     def visible(self, table: Table[R]) -> list[R]:
         return list(table) if self.platform else [record for record in table if self.covers(record)]
+
+    def other_user(self, user_id: str) -> User:
+        """For steps on a user's credentials. On their own, an admin must give their password like anyone."""
+        user = self.find(self.view.users, user_id)
+        if user.id == self._user_id:
+            raise Forbidden("Use your account page for your own password and second factor.")
+        return user
 
     def tenant_for(self, tenant_id: str | None) -> records.Tenant:
         """The tenant in which to create something. A tenant admin need not name theirs."""

@@ -6,7 +6,7 @@ from typing import TypedDict
 from msgspec.structs import replace
 
 from gatekeeper.core.audit import entries
-from gatekeeper.core.directory.authority import Authority, keep_a_platform_admin, require_self_or_admin
+from gatekeeper.core.directory.authority import Authority, keep_a_platform_admin, managing_tenant
 from gatekeeper.core.directory.fields import Checks, new_id, require_free
 from gatekeeper.core.memory.draft import Draft
 from gatekeeper.stores.records import User
@@ -45,7 +45,7 @@ def update(draft: Draft, user_id: str, fields: UserFields) -> User:
         keep_a_platform_admin(draft, "active" if user.platform_admin else "platform_admin")
     if not user.active:
         _end_sessions_and_links(draft, user)
-    if entries.readers_of(before) not in (None, entries.readers_of(user)):
+    if managing_tenant(before) not in (None, managing_tenant(user)):
         # The tenant's admins may hold a link or a key that they made, and have no say over this account now.
         draft.delete(*draft.links.where(user_id=user.id), *draft.api_keys.where(user_id=user.id))
     return user
@@ -95,8 +95,12 @@ def delete(draft: Draft, user_id: str) -> None:
 
 
 def set_password(draft: Draft, user_id: str, password_hash: str) -> None:
-    """Ends all of the user's sessions. A user's own change comes through `SignIn.change_password`."""
-    user = require_self_or_admin(draft, user_id)
+    """An admin's reset."""
+    replace_password(draft, Authority.of(draft).other_user(user_id), password_hash)
+
+
+def replace_password(draft: Draft, user: User, password_hash: str) -> None:
+    """For a caller that has had proof: the old password, or a link. Ends all of the user's sessions."""
     draft.put(replace(user, password_hash=password_hash))
     _end_sessions_and_links(draft, user)
     draft.delete(*draft.login_failures.where(account=user.id))

@@ -65,6 +65,8 @@ async def catalog_for(view: View, caller: Caller) -> CatalogListing:
         # A sync rewrites only what changed, but has confirmed the rest too.
         return record.id, record.name, Raw(payload), _iso(int(max(record.synced_at or 0, last_sync)))
 
+    if decide(caller, "view", Target(service)).code == "key_limit":
+        return CatalogListing(Summary(0, 0), [], [])
     farms = farms_in_sight(view, caller)
     everything = caller.user.platform_admin
     parcels = list(view.parcels) if everything else [p for farm in farms for p in view.parcels.where(farm_id=farm.id)]

@@ -1,8 +1,8 @@
 """Registers, lists and removes routes."""
 
 import asyncio
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -53,12 +53,20 @@ def require_registrar(user: User) -> None:
         raise Forbidden("Only platform admins, and accounts with may_register, may change the registry.")
 
 
-def _is_vetted(draft: Draft, service_name: str) -> bool:
-    """Whether the actor is a platform admin. Raises if they may not register this service at all."""
+def _registrar(draft: Draft, service_name: str) -> User | None:
+    """The acting user, who may register this service, or None for the command line."""
     user = draft.users.get(draft.actor.user_id)
     if not draft.actor.trusted and not (user and may_register(user, service_name)):
         raise Forbidden("This account may not register or delete routes of that service.")
-    return user is None or user.platform_admin
+    return user
+
+
+@contextmanager
+def _about_base_url() -> Iterator[None]:
+    try:
+        yield
+    except Invalid as error:
+        raise Invalid(f"base_url {error.message}", fields=error.fields) from None
 
 
 class Registry:
@@ -71,10 +79,8 @@ class Registry:
         """The route, and whether it is new. `own` are the addresses at which the gateway listens."""
         server = self._settings.server
         own = [*own, *([addresses.parse(server.public_url).place] if server.public_url and not server.prefix else [])]
-        try:
+        with _about_base_url():
             upstream = addresses.guard(registration.base_url.strip(), own, self._settings.proxy.allowed_upstreams)
-        except Invalid as error:
-            raise Invalid(f"base_url {error.message}", fields=error.fields) from None
         user = self._state.view.users.get(actor.user_id)
         if user is not None and not user.platform_admin and may_register(user, registration.service_name):
             await self._refuse_scoped_address(upstream, registration.service_name)
@@ -103,7 +109,7 @@ class Registry:
 
 def save(draft: Draft, registration: Registration) -> tuple[Route, bool]:
     """Add a route, or merge into the one of the same shape. The address must have passed the guard."""
-    vetted = _is_vetted(draft, registration.service_name)
+    registrar = _registrar(draft, registration.service_name)
     checks = Checks()
     name = checks.code("service_name", registration.service_name)
     methods = [method.strip().upper() for method in registration.methods]
@@ -132,7 +138,7 @@ def save(draft: Draft, registration: Registration) -> tuple[Route, bool]:
         endpoint=endpoint,
         methods=tuple(dict.fromkeys((*route.methods, *methods))),
         base_url=registration.base_url.strip(),
-        vetted=vetted,
+        vetted=registrar is None or registrar.platform_admin,
         **{field: note for field, note in notes.items() if note is not None},
     )
     return draft.put(route), known is None
@@ -140,13 +146,11 @@ def save(draft: Draft, registration: Registration) -> tuple[Route, bool]:
 
 def remove(draft: Draft, service_name: str, endpoint: str, base_url: str, method: str | None) -> str:
     """Remove a route, or one of its methods. Returns what was done, in words."""
-    _is_vetted(draft, service_name)
+    _registrar(draft, service_name)
     service = draft.services.named("proxy", service_name.strip())
     route = draft.routes.holder_of(f"{service.id} {paths.normal_endpoint(endpoint)[1]}") if service else None
-    try:
+    with _about_base_url():
         upstream = addresses.parse(base_url.strip())
-    except Invalid as error:
-        raise Invalid(f"base_url {error.message}", fields=error.fields) from None
     if method is not None and method.strip().upper() not in METHODS:
         raise Invalid.field("method", f"method must be one of {', '.join(METHODS)}.")
     if route is None or addresses.parse(route.base_url) != upstream:

@@ -53,21 +53,15 @@ class Collection(Struct, frozen=True):
     delete: Callable[[Draft, str], None]
 
 
-def _create_user(draft: Draft, fields: Any) -> Record:
-    rest = dict(fields)
-    return users.create(draft, rest, rest.pop("password", ""))  # type: ignore[arg-type]
-
-
-def _update_user(draft: Draft, user_id: str, fields: Any) -> Record:
-    rest = dict(fields)
-    if password_hash := rest.pop("password", ""):
+def _update_user(draft: Draft, user_id: str, fields: Any, password_hash: str = "") -> Record:
+    if password_hash:
         users.set_password(draft, user_id, password_hash)
-    return users.update(draft, user_id, rest)  # type: ignore[arg-type]
+    return users.update(draft, user_id, fields)
 
 
 COLLECTIONS = [
     Collection("tenants", records.Tenant, tenants.TenantFields, tenants.create, tenants.update, tenants.delete),
-    Collection("users", records.User, UserWithPassword, _create_user, _update_user, users.delete),
+    Collection("users", records.User, UserWithPassword, users.create, _update_user, users.delete),
     Collection("groups", records.Group, groups.GroupFields, groups.create, groups.update, groups.delete),
     Collection("roles", records.Role, roles.RoleFields, roles.create, roles.update, roles.delete),
     Collection("grants", records.Grant, grants.GrantFields, grants.create, grants.update, grants.delete),
@@ -99,13 +93,14 @@ class AdminHandler(ApiHandler):
             shown.tenant_ids = (self.authority.tenant_id,)
         return shown
 
-    async def fields(self, before: Record | None = None) -> Any:
-        """The body, with any password replaced by its hash."""
+    async def submitted(self, before: Record | None = None) -> tuple[Any, ...]:
+        """The arguments for `create` or `update`: the body's fields and, if it has a password, its hash."""
         fields = self.parse(self.collection.fields)
-        if "password" in fields:
-            names = (fields.get(name, getattr(before, name, "")) for name in ("username", "email"))
-            fields["password"] = await self.gateway.passwords.hash_new(fields["password"], *names)
-        return fields
+        if "password" not in fields:
+            return (fields,)
+        password = fields.pop("password")
+        names = (fields.get(name, getattr(before, name, "")) for name in ("username", "email"))
+        return fields, await self.gateway.passwords.hash_new(password, *names)
 
     def next_page(self, query: Struct, **changes: object) -> str:
         values = {name: value for name, value in (msgspec.structs.asdict(query) | changes).items() if value}
@@ -129,8 +124,8 @@ def handlers_for(collection: Collection) -> tuple[type[AdminHandler], type[Admin
         @operation(body=collection.fields, answer=shown, statuses=(201,))
         async def post(self) -> None:
             """Create one."""
-            fields = await self.fields()
-            self.reply(self.shown(await self.gateway.state.change(self.actor, collection.create, fields)), 201)
+            submitted = await self.submitted()
+            self.reply(self.shown(await self.gateway.state.change(self.actor, collection.create, *submitted)), 201)
 
     class One(AdminHandler):
         @operation(answer=shown)
@@ -142,8 +137,8 @@ def handlers_for(collection: Collection) -> tuple[type[AdminHandler], type[Admin
         async def patch(self, record_id: str) -> None:
             """Change the fields that the body names."""
             await self.gateway.state.catch_up()
-            fields = await self.fields(self.authority.find(self.table, record_id))
-            record = await self.gateway.state.change(self.actor, collection.update, record_id, fields)
+            submitted = await self.submitted(self.authority.find(self.table, record_id))
+            record = await self.gateway.state.change(self.actor, collection.update, record_id, *submitted)
             self.reply(self.shown(record))
 
         @operation(statuses=(204,))

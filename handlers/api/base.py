@@ -8,6 +8,7 @@ from msgspec import Struct
 
 from gatekeeper.core.access.callers import Caller
 from gatekeeper.core.access.decision import ACTION_OF, require_key_to_manage
+from gatekeeper.core.auth import second_factor
 from gatekeeper.core.auth.tokens import Claims
 from gatekeeper.core.directory.authority import Authority
 from gatekeeper.core.errors import NotFound, Refusal
@@ -89,6 +90,8 @@ class ApiHandler(BearerHandler):
                 authority = Authority(self.gateway.state.view, self.actor)
                 if self.access is Access.PLATFORM_ADMIN:
                     authority.require_platform("do this")
+                if caller.key is None:
+                    second_factor.require_enrolled(authority.view, self.gateway.settings.login, caller.user)
                 require_key_to_manage(caller, ACTION_OF[str(self.request.method)])
 
     def parse(self, shape: type[T]) -> T:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import msgspec
@@ -33,6 +34,7 @@ class OpenApiHandler(ApiHandler):
         self.reply(document(self.application.table, self.application.prefix))
 
 
+@lru_cache(1)
 def document(table: Sequence["Route"], prefix: str = "") -> dict[str, Any]:
     methods = [
         (route, name, method)

@@ -4,10 +4,11 @@ import asyncio
 
 import pytest
 
-from gatekeeper.core.auth import api_keys, links
+from gatekeeper.core.auth import api_keys, links, second_factor
 from gatekeeper.core.directory import grants, groups, roles, services, tenants, users
 from gatekeeper.core.errors import Forbidden, Invalid, NotFound, Taken
 from gatekeeper.core.memory.draft import Actor
+from gatekeeper.stores.records import fold
 from tests.support.mongod import on_both_stores
 
 
@@ -131,3 +132,16 @@ async def test_links_and_keys_die_when_their_user_leaves_the_tenant_admin_s_reac
     assert len(world.view.api_keys) == 0
     with pytest.raises(NotFound):
         await world.change(links.set_password, secret, "a hash")
+
+
+async def test_an_admin_s_session_alone_cannot_replace_their_own_credentials(world):
+    own = world.user("admin").id
+    for step in [(users.set_password, own, "a hash"), (links.for_password, own, 1), (second_factor.reset, own)]:
+        with pytest.raises(Forbidden, match="account page"):
+            await as_user(world, "admin", *step)
+
+
+def test_text_longer_than_any_name_is_not_normalised():
+    """That would take minutes for a megabyte of these accents."""
+    assert fold("e\u0301" * 150) == "é" * 150
+    assert fold("A" + "\u0301\u0316" * 1000) == "a" + "\u0301\u0316" * 1000

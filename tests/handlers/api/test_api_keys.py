@@ -17,7 +17,9 @@ FARMS = f"{CALENDAR}Farm/"
 
 
 async def key_of(world, name, **limits):
-    answer = await (await world.client(name)).post("/api/keys/", {"name": "sensor", **limits})
+    answer = await (await world.client(name)).post(
+        "/api/keys/", {"name": "sensor", "current_password": PASSWORD, **limits}
+    )
     assert answer.status == 201, answer.text
     return Client(world.url, answer.json["key"])
 
@@ -77,7 +79,8 @@ async def test_limits_bind_a_platform_admin_s_key_too(world):
     assert [
         (await key.get(path)).status for key in (looking, weather) for path in ("/metrics", "/api/admin/users/")
     ] == [200, 200, 403, 403]
-    for key in (looking, weather):
+    assert (await weather.get("/api/farmcalendar-catalog/")).json["farms"] == []
+    for key in (looking, weather, await key_of(world, "admin", actions=["view", "add", "edit"])):
         assert (await key.post("/api/admin/users/", {"username": "new"})).status == 403
         assert (await key.post("/api/register_service/", route)).status == 403
         assert (await key.delete(f"{FARMS}{world.ids['A']}/")).status == 403
@@ -89,3 +92,21 @@ async def test_a_key_expires(world):
     assert (await key.get("/api/me/")).status == 200
     await asyncio.sleep(2)
     assert (await key.get("/api/me/")).status == 401
+
+
+async def test_a_token_alone_makes_no_key(world):
+    viewer = await world.client("viewer")
+    for body in ({"name": "stolen"}, {"name": "stolen", "current_password": "wrong"}):
+        answer = await viewer.post("/api/keys/", body)
+        assert (answer.status, "current_password" in answer.json) == (400, True)
+    assert len(world.view.api_keys) == 0
+
+
+async def test_a_service_that_logs_out_a_key_s_token_does_not_break_the_key(world):
+    key, statuses = await key_of(world, "viewer"), []
+    for _ in range(2):
+        await key.get(FARMS)
+        token = world.calendar.received[-1].headers["Authorization"].removeprefix("Bearer ")
+        for path in ("/api/validate_token/", "/api/logout/", "/api/validate_token/"):
+            statuses.append((await world.anonymous.post(path, {"token": token, "refresh": token})).status)
+    assert statuses == [200, 200, 400] * 2

@@ -54,7 +54,7 @@ async def test_it_holds_no_secret(world):
     admin = await world.client("admin")
     await admin.post("/api/admin/users/", {"username": "new", "password": PASSWORD})
     await world.anonymous.post("/api/login/", {"username": PASSWORD, "password": "new"})
-    key = (await admin.post("/api/keys/", {"name": "script"})).json
+    key = (await admin.post("/api/keys/", {"name": "script", "current_password": PASSWORD})).json
     trail = str(await entries(world))
     assert "api_key.created" in trail and "'new'" in trail
     assert not any(
@@ -85,11 +85,15 @@ async def test_a_flood_of_refusals_is_counted(world):
 async def test_a_tenant_admin_reads_only_their_tenant_and_no_outsider_s_name(world):
     await (await world.client("admin")).patch(f"/api/admin/users/{world.user('bees_admin').id}/", {"first_name": "B"})
     await world.change(tenants.assign_farms, [world.ids["A"]], world.tenant_id("bees"))
+    await world.apply(users=[{"username": "outsider", "platform_admin": True}])
+    await (await world.client("outsider")).patch(f"/api/admin/users/{world.user('bees_admin').id}/", {"last_name": "B"})
+    assert await entries(world, "search=outsider", "bees_admin") == []
+    await world.change(users.delete, world.user("outsider").id)
     found = await entries(world, f"tenant_id={world.tenant_id('olives')}", "bees_admin")
     assert {entry["tenant_id"] for entry in found} == {world.tenant_id("bees")}
     assert [(e["actor"], e["address"]) for e in found if e["event"] == "user.updated"] == [
         ("(outside this tenant)", "")
-    ]
+    ] * 2
     assert not any(text in str(found) for text in (world.tenant_id("olives"), world.user("admin").id))
 
 

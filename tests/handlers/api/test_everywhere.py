@@ -80,6 +80,7 @@ async def test_no_value_in_any_field_is_a_500_or_changes_anything(world):
     }
     sound = {
         "username": "new",
+        "current_password": PASSWORD,
         "password": PASSWORD,
         "code": "new",
         "name": "new",

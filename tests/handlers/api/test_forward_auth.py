@@ -6,7 +6,7 @@ import jwt
 from tornado.web import Application, RequestHandler
 
 from tests.support import http
-from tests.support.gateways import SIGNING_KEY
+from tests.support.gateways import PASSWORD, SIGNING_KEY
 from tests.support.nginx import nginx
 from tests.support.processes import ROOT, free_port
 
@@ -61,7 +61,9 @@ async def test_nginx_lets_through_only_what_the_gateway_allows(world, cleanup, t
     assert (await http.Client(front).get("/reports")).status == 401
     assert (await http.Client(front, token).delete("/reports", headers={"X-Original-Method": "GET"})).status == 403
     assert seen == []
-    key = (await http.Client(world.url, token).post("/api/keys/", {"name": "script"})).json["key"]
+    key = (
+        await http.Client(world.url, token).post("/api/keys/", {"name": "script", "current_password": PASSWORD})
+    ).json["key"]
     for credential in (token, key):
         assert (
             await http.Client(front, credential).get("/reports", headers={"X-Gatekeeper-User": "admin"})

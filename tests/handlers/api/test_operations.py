@@ -8,6 +8,7 @@ from pathlib import Path
 
 from prometheus_client.parser import text_string_to_metric_families
 
+from gatekeeper.core.directory import users
 from gatekeeper.handlers import routes
 from gatekeeper.handlers.api.base import ApiHandler
 from gatekeeper.handlers.base import methods_of
@@ -86,3 +87,10 @@ async def test_schemathesis_finds_no_500_and_no_answer_that_the_document_does_no
     done = await asyncio.to_thread(subprocess.run, command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     assert world.log().count(" /api/admin/") > 300
+
+
+async def test_a_renamed_admin_is_not_made_again(start):
+    admin = {"username": "root", "email": "root@example.org", "password": PASSWORD}
+    first = await start(admin=admin)
+    await first.change(users.update, first.user("root").id, {"username": "renamed"})
+    assert [user.username for user in (await start(admin=admin)).view.users] == ["renamed"]

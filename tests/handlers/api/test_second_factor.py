@@ -7,8 +7,10 @@ import pyotp
 
 from gatekeeper.core.auth import second_factor
 from gatekeeper.core.memory.draft import Actor
+from gatekeeper.stores.interface import AuditQuery
 from tests.support import processes
 from tests.support.gateways import PASSWORD
+from tests.support.http import Client, eventually
 from tests.support.mongod import on_both_stores
 
 pytestmark = on_both_stores
@@ -67,3 +69,18 @@ async def test_the_command_line_resets_it(world, store_url, tmp_path):
     await enrol(world, "viewer")
     await asyncio.to_thread(processes.run, tmp_path, "user", "reset-otp", "viewer", GATEKEEPER_STORE=store_url)
     assert await outcome(world) == (200, None)
+
+
+async def test_a_session_from_before_a_promotion_does_not_dodge_the_requirement(make_world):
+    world = await make_world(login={"require_otp_for_admins": True})
+    pair = await world.tokens("viewer")
+    await world.apply(users=[{"username": "viewer", "tenant_admin": True}])
+    refreshed = await world.anonymous.post("/api/token/refresh/", {"refresh": pair.refresh})
+    listed = await Client(world.url, pair.access).get("/api/admin/users/")
+    assert refreshed.json["code"] == listed.json["code"] == "otp_enrolment_required"
+
+
+async def test_a_right_password_with_no_code_is_audited(world):
+    await enrol(world, "viewer")
+    await outcome(world)
+    await eventually(lambda: world.gateway.state.store.audit(AuditQuery(text="refused.otp_required")))

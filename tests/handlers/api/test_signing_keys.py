@@ -77,3 +77,14 @@ async def test_a_generated_key_is_kept_and_a_short_one_gets_a_warning(start):
     assert first == second and len(first) >= 64
     log = (await start(tokens={"signing_key": "tiny-key"})).log()
     assert "JWT_SIGNING_KEY is short" in log and "tiny-key" not in log
+
+
+async def test_a_revoked_key_verifies_nothing_and_is_not_published(start, store_url, tmp_path):
+    running = await start(tokens={"algorithm": "EdDSA", "signing_key": ""})
+    await running.apply(users=[{"username": "someone"}])
+    old = await running.client("someone")
+    assert (await old.get("/api/me/")).status == 200
+    await command(tmp_path, store_url, "rotate", "--revoke", JWT_ALG="EdDSA")
+    [published] = (await running.anonymous.get(JWKS)).json["keys"]
+    assert published["kid"] != jwt.get_unverified_header(old.token)["kid"]
+    assert (await old.get("/api/me/")).status == 401
