@@ -24,8 +24,8 @@ PARTS = {
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)} (default: all but soak)")
-parser.add_argument("--rounds", type=int, default=5)
-parser.add_argument("--seconds", type=int, default=2, help="of each measurement with wrk")
+parser.add_argument("--rounds", type=int, default=15)
+parser.add_argument("--seconds", type=int, default=1, help="of each measurement with wrk")
 options = parser.parse_args()
 if unknown := set(options.parts) - set(PARTS):
     parser.error(f"there is no part {unknown.pop()}")

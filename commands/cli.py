@@ -2,6 +2,7 @@
 
 import argparse
 import asyncio
+import gc
 import importlib
 import io
 import os
@@ -64,7 +65,11 @@ def run(argv: list[str], version: str) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace", line_buffering=True)
     try:
-        return _run(parser_for(argv, version).parse_args(argv))
+        gc.disable()  # imports make many objects and no garbage
+        arguments = parser_for(argv, version).parse_args(argv)
+        gc.freeze()
+        gc.enable()
+        return _run(arguments)
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:  # as after `| head`

@@ -14,7 +14,7 @@ from msgspec.structs import replace
 from tornado.netutil import bind_sockets
 
 from gatekeeper.core import chores
-from gatekeeper.core.auth import links
+from gatekeeper.core.auth import links, tokens
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.gateway import Gateway, open_gateway
 from gatekeeper.core.logs import Log
@@ -42,7 +42,10 @@ async def run(arguments: argparse.Namespace, settings: Settings) -> None:
                 # On stdout and not in the log, which must hold no secret.
                 base = replace(settings.server, port=port).url
                 print(f"There is no admin yet. Create one within an hour at:\n  {base}/setup/?token={secret}")
-            gc.freeze()  # what was loaded so far stays: spare the collector from walking it again and again
+            await asyncio.to_thread(tokens.preload)
+            # What was loaded so far stays, and requests leave no cycles: the collector has little to find.
+            gc.freeze()
+            gc.set_threshold(10_000)
             await stop.wait()
             log.info("Stopping.")
 

@@ -87,6 +87,9 @@ class Handler(RequestHandler):
     def compute_etag(self) -> None:
         return None
 
+    def check_etag_header(self) -> bool:
+        return False
+
     @property
     def actor(self) -> Actor:
         user = self.user

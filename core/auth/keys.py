@@ -4,10 +4,6 @@ import time
 from functools import cached_property
 from typing import Any
 
-import jwt
-from cryptography.exceptions import UnsupportedAlgorithm
-from cryptography.hazmat.primitives import serialization
-from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 from msgspec import Struct
 from msgspec.structs import replace
 
@@ -44,16 +40,9 @@ def generate(algorithm: str) -> SigningKey:
     if is_shared(algorithm):
         secret = new_secret() + new_secret()
     else:
-        private: rsa.RSAPrivateKey | ec.EllipticCurvePrivateKey | ed25519.Ed25519PrivateKey
-        if algorithm == "RS256":
-            private = rsa.generate_private_key(65537, 2048)
-        elif algorithm == "ES256":
-            private = ec.generate_private_key(ec.SECP256R1())
-        else:
-            private = ed25519.Ed25519PrivateKey.generate()
-        secret = private.private_bytes(
-            serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
-        ).decode()
+        from gatekeeper.core.auth import key_pairs
+
+        secret = key_pairs.generate_pem(algorithm)
     return SigningKey(id=digest(new_secret())[:10], algorithm=algorithm, secret=secret, created_at=time.time())
 
 
@@ -98,15 +87,9 @@ class KeyRing:
     def _load(self, key_id: str, secret: str, expires_at: float | None) -> Key:
         if is_shared(self.algorithm):
             return Key(key_id, secret, secret, expires_at)
-        try:
-            private = serialization.load_pem_private_key(
-                secret.replace("\\n", "\n").encode(),
-                None,
-                unsafe_skip_rsa_key_validation=not self.configured,  # slow, and needless for our own
-            )
-            jwt.get_algorithm_by_name(self.algorithm).prepare_key(private)
-        except (ValueError, TypeError, UnsupportedAlgorithm, jwt.InvalidKeyError):
-            raise Invalid(f"tokens.signing_key: is not an unencrypted private key for {self.algorithm}.") from None
+        from gatekeeper.core.auth import key_pairs
+
+        private = key_pairs.load_private(secret, self.algorithm, is_ours=not self.configured)
         return Key(key_id, private, private.public_key(), expires_at)
 
     @property
@@ -121,18 +104,15 @@ class KeyRing:
     def public_jwks(self) -> list[dict[str, Any]]:
         if is_shared(self.algorithm):
             return []
-        algorithm = jwt.get_algorithm_by_name(self.algorithm)
-        found = []
-        for key in self.verifying():
-            jwk = algorithm.to_jwk(key.verifier, as_dict=True)
-            jwk.pop("key_ops", None)  # RFC 7517 advises against having both this and "use"
-            found.append({**jwk, "kid": key.id, "alg": self.algorithm, "use": "sig"})
-        return found
+        from gatekeeper.core.auth import key_pairs
+
+        return [key_pairs.public_jwk(key.verifier, self.algorithm, key.id) for key in self.verifying()]
 
     def for_services(self) -> str:
         """What a service verifies with: the shared key, or the public key in PEM."""
         verifier = self.signing.verifier
         if isinstance(verifier, str):
             return verifier
-        pem = verifier.public_bytes(serialization.Encoding.PEM, serialization.PublicFormat.SubjectPublicKeyInfo)
-        return str(pem.decode().strip())
+        from gatekeeper.core.auth import key_pairs
+
+        return key_pairs.public_pem(verifier)

@@ -5,7 +5,6 @@ import uuid
 import warnings
 from typing import Any, Literal
 
-import jwt
 import msgspec
 
 from gatekeeper.core.auth.keys import KeyRing, is_shared
@@ -31,6 +30,11 @@ class Claims(msgspec.Struct, frozen=True, gc=False):
     user_id: str
     rjti: str = ""
     key_id: str = ""  # set if the token stands for an API key
+
+
+def preload() -> None:
+    """PyJWT takes a quarter of the start-up time to import, so a server does that on a thread once it listens."""
+    import jwt  # noqa: F401
 
 
 def invalid_token() -> Unauthenticated:
@@ -66,12 +70,16 @@ class Tokens:
         return self._sign(_basics("access", time.time() + 120, GATEWAY_USER_ID))
 
     def _sign(self, claims: dict[str, Any]) -> str:
+        import jwt  # see `preload`
+
         key, algorithm = self._keys.signing, self._keys.algorithm
         headers = None if is_shared(algorithm) else {"kid": key.id}
         return jwt.api_jws.encode(msgspec.json.encode(claims), key.signer, algorithm, headers)
 
     def read(self, token: str) -> Claims | None:
         """The claims of a token that one of our keys signed, even if it has expired."""
+        import jwt
+
         if not token.isascii():
             return None
         for key in self._keys.verifying():
