@@ -23,6 +23,7 @@ faults: .venv/.installed-dev
 
 bench: .venv/.installed-dev
 	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks.console
 
 wheel: .venv/.installed-dev
 	$(BIN)/python -m build

@@ -26,6 +26,11 @@ def start_up(rig, options):
             time.sleep(1)
             idle.append(memory_mb(gateway.process))
     print(f"Ready on an empty store: {median(times):.2f} s. Idle: {median(idle):.0f} MB.")
+    admin = {"SUPERUSER_USERNAME": "admin", "SUPERUSER_PASSWORD": PASSWORD}
+    with rig.gateway(f"sqlite:///{rig.folder}/one-admin.db", **admin) as gateway:
+        for _ in range(5):
+            login(gateway.url).send()
+        print(f"Idle after an admin's logins: {memory_mb(gateway.process):.0f} MB.")
     with rig.gateway(rig.site(10).store_url) as gateway:
         loaded = memory_mb(gateway.process)
         for _ in range(5):

@@ -1,6 +1,7 @@
 """Requests a second, as shares of the bare handler's in the same round."""
 
 import json
+import sys
 from collections import defaultdict
 from statistics import median
 
@@ -51,7 +52,7 @@ def run(rig, options):
 
     results = defaultdict(list)  # by row and variant: for each round the rate, its share, and p99
     for number in range(options.rounds):
-        print(f"round {number + 1} of {options.rounds}", end="\r", flush=True)
+        print(f"round {number + 1} of {options.rounds}", end="\r", file=sys.stderr)
         for row in ("nginx as a plain proxy, 1 KB", *variants[""]):
             yardstick, p99 = rig.wrk(Request(bare_url), options.seconds)
             results["bare Tornado handler", ""].append((yardstick, 1, p99))
@@ -62,11 +63,12 @@ def run(rig, options):
     for name, requests in variants.items():
         check(requests, VARIANTS[name][2])
 
-    print(f"{'Medians':32}{'requests/s':>11}{'share':>8}{'p99 ms':>8}   share in each round")
+    print(f"{'Medians':32}{'requests/s':>11}{'share':>8}{'p99 ms':>8}   range of the shares")
     for (row, name), rounds in results.items():
         if not name:
-            rate, share, p99 = map(median, zip(*rounds, strict=True))
-            print(f"{row:32}{rate:11,.0f}{share:8.2f}{p99:8.1f}  ", *(f"{r[1]:.2f}" for r in rounds[: options.rounds]))
+            rates, shares, p99s = zip(*rounds, strict=True)
+            rate, share, p99 = median(rates), median(shares), median(p99s)
+            print(f"{row:32}{rate:11,.0f}{share:8.2f}{p99:8.1f}   {min(shares):.2f} to {max(shares):.2f}")
     print(f"\n{'Share of its own rate kept':32}", *(f"{name:>19}" for name in COMPARED_WITH))
     for row in variants[""]:
         pairs = (zip(results[row, name], results[row, base], strict=True) for name, base in COMPARED_WITH.items())

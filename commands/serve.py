@@ -2,6 +2,7 @@
 
 import argparse
 import asyncio
+import ctypes
 import gc
 import logging
 import signal
@@ -19,7 +20,7 @@ from gatekeeper.core.errors import Invalid
 from gatekeeper.core.gateway import Gateway, open_gateway
 from gatekeeper.core.logs import Log
 from gatekeeper.core.memory.draft import SYSTEM
-from gatekeeper.core.settings.schema import ServerSettings, Settings
+from gatekeeper.core.settings.schema import MB, ServerSettings, Settings
 from gatekeeper.handlers.application import Application
 from gatekeeper.handlers.server import Server
 from gatekeeper.upstream.connection import Origin
@@ -34,6 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 async def run(arguments: argparse.Namespace, settings: Settings) -> None:
     stop = stop_signal()
+    _return_large_blocks()
     with Log(settings.log, sys.stderr) as request_log:
         async with open_gateway(settings) as gateway, serving(gateway, request_log) as port:
             scheme = "https" if settings.server.tls_certificate else "http"
@@ -48,6 +50,14 @@ async def run(arguments: argparse.Namespace, settings: Settings) -> None:
             gc.set_threshold(10_000)
             await stop.wait()
             log.info("Stopping.")
+
+
+def _return_large_blocks() -> None:
+    """glibc would learn to keep blocks of argon2's size: 19 MB for each thread that has ever hashed."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        trim_threshold, mmap_threshold = -1, -3
+        mallopt(mmap_threshold, 8 * MB)
+        mallopt(trim_threshold, 16 * MB)  # smaller ones are kept, or each filtered list would fault its pages in
 
 
 def stop_signal() -> asyncio.Event:

@@ -7,6 +7,9 @@ from gatekeeper.core.memory.view import View
 from gatekeeper.stores import records
 from gatekeeper.stores.records import Record, User
 
+_HELD = (records.Grant, records.Session, records.ApiKey)  # by a user, and hidden if that user is
+_OF_A_TENANT = (records.Group, records.Role, records.Grant, records.Farm, records.Ownership)
+
 
 def can_sign_in(view: View, user: User) -> bool:
     tenant = view.tenants.get(user.tenant_id)
@@ -61,22 +64,19 @@ class Authority:
     def covers(self, record: Record | None) -> bool:
         if record is None or self.platform:
             return record is not None
-        match record:
-            case User():
-                return managing_tenant(record) == self.tenant_id
-            case records.Tenant():
-                return record.id == self.tenant_id
-            case records.Grant(user_id=str(user_id)):
-                return record.tenant_id == self.tenant_id and self.covers(self.view.users.get(user_id))
-            case records.Group() | records.Role() | records.Grant() | records.Farm() | records.Ownership():
-                return record.tenant_id == self.tenant_id
-            case records.Parcel():
-                return self.covers(self.view.farms.get(record.farm_id))
-            case records.Session() | records.ApiKey():
-                return self.covers(self.view.users.get(record.user_id))
-            case records.Service():
-                return is_offered(record, self.tenant_id)
-        return False
+        # No `match`: its patterns would double the time of a list of 10,000.
+        if isinstance(record, User):
+            return managing_tenant(record) == self.tenant_id
+        if isinstance(record, _HELD) and record.user_id is not None:
+            in_tenant = getattr(record, "tenant_id", self.tenant_id) == self.tenant_id
+            return in_tenant and managing_tenant(self.view.users.get(record.user_id)) == self.tenant_id
+        if isinstance(record, _OF_A_TENANT):
+            return record.tenant_id == self.tenant_id
+        if isinstance(record, records.Parcel):
+            return self.covers(self.view.farms.get(record.farm_id))
+        if isinstance(record, records.Service):
+            return is_offered(record, self.tenant_id)
+        return isinstance(record, records.Tenant) and record.id == self.tenant_id
 
     def find(self, table: Table[R], record_id: str | None, field: str | None = None) -> R:
         """`field` names the input that held the id, if it was not the URL."""
