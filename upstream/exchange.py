@@ -60,7 +60,10 @@ class Exchange:
         self._timer: asyncio.TimerHandle | None = None
 
     async def start(self) -> None:
-        connection = self._pool.take(self.origin) if self._repeatable else None
+        connection = self._pool.take(self.origin)
+        if connection is not None and not self._repeatable:
+            connection.close()  # the new one takes its place, or a run of writes would fill the pool
+            connection = None
         self._reused = connection is not None
         if connection is None:
             connection = await self._pool.connect(self.origin)

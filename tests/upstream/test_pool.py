@@ -35,6 +35,13 @@ async def test_a_connection_is_reused_only_after_a_clean_exchange(client, upstre
     assert upstream.connections == connections
 
 
+async def test_a_run_of_writes_leaves_one_connection_open(client, upstream):
+    for _ in range(5):
+        await client.fetch(upstream.url, method="POST", body=b"")
+    assert upstream.connections == 5
+    await eventually(lambda: len(upstream.open) == 1)
+
+
 async def test_bytes_on_an_idle_connection_close_it(client, upstream):
     await client.fetch(upstream.url)
     await next(iter(upstream.open)).send(NEXT)
