@@ -10,7 +10,7 @@ from tornado.httpclient import AsyncHTTPClient, HTTPRequest, HTTPResponse
 from tornado.httputil import HTTPHeaders
 
 from gatekeeper.upstream.answer import Answer, Headers
-from gatekeeper.upstream.connection import Origin
+from gatekeeper.upstream.connection import Origin, default_port
 from gatekeeper.upstream.errors import UpstreamError
 from gatekeeper.upstream.exchange import Exchange
 from gatekeeper.upstream.pool import Pool
@@ -71,7 +71,7 @@ class PooledClient(AsyncHTTPClient):
         url = urlsplit(request.url)
         declared = request.headers.get("Content-Length")
         exchange = self.exchange(
-            Origin(url.scheme, url.hostname or "", url.port or (443 if url.scheme == "https" else 80)),
+            Origin(url.scheme, url.hostname or "", url.port or default_port(url.scheme)),
             request.method,
             (url.path or "/") + (f"?{url.query}" if url.query else ""),
             [(name, value) for name, value in request.headers.get_all() if name not in _FRAMING],

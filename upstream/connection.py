@@ -9,6 +9,10 @@ from contextlib import suppress
 from typing import NamedTuple, Protocol, cast
 
 
+def default_port(scheme: str) -> int:
+    return 443 if scheme == "https" else 80
+
+
 class Origin(NamedTuple):
     scheme: str
     host: str
@@ -18,7 +22,7 @@ class Origin(NamedTuple):
     def authority(self) -> str:
         """As the Host header has it."""
         host = f"[{self.host}]" if ":" in self.host else self.host
-        return host if self.port == (443 if self.scheme == "https" else 80) else f"{host}:{self.port}"
+        return host if self.port == default_port(self.scheme) else f"{host}:{self.port}"
 
 
 class Listener(Protocol):

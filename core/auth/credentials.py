@@ -63,8 +63,8 @@ class Credentials:
 
     async def _read(self, token: str) -> Claims:
         claims = self._tokens.read(token)
-        if claims is None and self._tokens.keys_may_rotate and token.count(".") == 2 and not self._state.fault:
-            await self._state.catch_up()  # or signed it with a key that was rotated in a moment ago
+        if claims is None and self._tokens.keys_may_rotate and token.count(".") == 2:
+            await self._state.catch_up_unless_away()  # or signed it with a key that was rotated in a moment ago
             claims = self._tokens.read(token)
         if claims is None:
             raise invalid_token()
@@ -72,8 +72,8 @@ class Credentials:
 
     async def _verify_key(self, text: str) -> Claims:
         key_id = api_keys.id_in(text)
-        if self._view.api_keys.get(key_id) is None and not self._state.fault:
-            await self._state.catch_up()
+        if self._view.api_keys.get(key_id) is None:
+            await self._state.catch_up_unless_away()
         key = self._view.api_keys.get(key_id)
         if key is None or not hmac.compare_digest(key.secret_hash, digest(text)):
             raise invalid_token()

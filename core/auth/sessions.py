@@ -124,8 +124,7 @@ class Sessions:
 
     async def in_browser(self, cookie: str) -> tuple[Session, Caller] | None:
         """The live session that a cookie stands for, with its user."""
-        if not self._state.fault:
-            await self._state.catch_up()  # so that a page shows what the form before it did on another gateway
+        await self._state.catch_up_unless_away()  # so that a page shows what its form did on another gateway
         self._state.require_fresh()
         session = self._state.view.sessions.get(digest(cookie))
         if session is None or not session.browser or session.expires_at <= time.time():

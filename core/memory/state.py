@@ -75,6 +75,11 @@ class State:
         if self.fault:
             raise store_away(self.fault)
 
+    async def catch_up_unless_away(self) -> None:
+        """For requests that go on from memory while the store is known to be away."""
+        if not self.fault:
+            await self.catch_up()
+
     async def _read(self) -> None:
         while True:
             since, own_revision, started = self.revision, self._own_revision, time.monotonic()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from gatekeeper.core.errors import Invalid
-from gatekeeper.upstream.connection import Origin
+from gatekeeper.upstream.connection import Origin, default_port
 from gatekeeper.upstream.pool import is_link_local
 
 Address = ipaddress.IPv4Address | ipaddress.IPv6Address
@@ -57,7 +57,7 @@ def parse(url: str) -> Upstream:
     path = parts.path.rstrip("/")
     if "?" in url or "#" in url or not _PATH.fullmatch(path) or {".", ".."} & set(path.split("/")):
         raise _wrong("must have a plain path, and no query or fragment.")
-    return Upstream(Origin(parts.scheme, host, port or (443 if parts.scheme == "https" else 80)), path)
+    return Upstream(Origin(parts.scheme, host, port or default_port(parts.scheme)), path)
 
 
 def _address_of(host: str) -> Address | None:

@@ -68,6 +68,12 @@ class BearerHandler(Handler):
         """With their rights as they are at this moment."""
         return self.gateway.credentials.caller(self.claims)
 
+    def authorization_for_services(self, caller: Caller) -> str:
+        """The request's own header, unless it holds an API key: services expect a JWT."""
+        if self.claims.token_type == "api_key":
+            return f"Bearer {self.gateway.credentials.token_for_key(caller)}"
+        return self.request.headers["Authorization"]
+
     def write_refusal(self, refusal: Refusal) -> None:
         status = refusals.status_for(refusal, self.request.path)
         self.set_status(status)

@@ -46,8 +46,7 @@ class ForwardAuthHandler(ApiHandler):
         identity |= {"Tenant": tenant.code if tenant else "", "Tenant-Id": user.tenant_id or ""}
         for name, value in identity.items():
             self.set_header(f"X-Gatekeeper-{name}", quote(value, safe="@+"))
-        token = self.gateway.credentials.token_for_key(caller) if self.claims.token_type == "api_key" else None
-        self.set_header("Authorization", f"Bearer {token}" if token else self.request.headers["Authorization"])
+        self.set_header("Authorization", self.authorization_for_services(caller))
         self.reply(Allowed())
 
     def _service(self) -> Service:

@@ -36,8 +36,7 @@ class JwksHandler(ApiHandler):
     @operation(answer=KeySet)
     async def get(self) -> None:
         """The public keys that verify tokens. Empty under HS256, whose key is secret."""
-        if not self.gateway.state.fault:
-            await self.gateway.state.catch_up()  # a service asks the moment that it meets a new key
+        await self.gateway.state.catch_up_unless_away()  # a service asks the moment that it meets a new key
         self.reply(KeySet(self.gateway.keys.public_jwks()))
 
 

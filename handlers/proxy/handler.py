@@ -104,13 +104,10 @@ class ProxyHandler(AnsweringHandler):
 
     def _headers_for_upstream(self, caller: Caller) -> Headers:
         request = self.request
-        authorization = request.headers["Authorization"]
-        if self.claims.token_type == "api_key":
-            authorization = f"Bearer {self.gateway.credentials.token_for_key(caller)}"
         hops = request.headers.get_list("X-Forwarded-For") if self.via_trusted_proxy else []
         return [
             *headers.for_upstream(request.headers, self.via_trusted_proxy),
-            ("Authorization", authorization),
+            ("Authorization", self.authorization_for_services(caller)),
             ("X-Forwarded-For", ", ".join((*hops, self.stream.peer))),
             ("X-Forwarded-Proto", request.protocol),
             ("X-Request-ID", self.request_id),

@@ -9,7 +9,7 @@ from tornado.httputil import HTTPHeaders
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.registry.addresses import Upstream
 from gatekeeper.upstream.answer import Headers
-from gatekeeper.upstream.connection import Origin
+from gatekeeper.upstream.connection import Origin, default_port
 
 OWN_COOKIES = "gatekeeper_"  # how the names of the gateway's cookies begin
 
@@ -95,9 +95,8 @@ def relocated(location: str, upstream: Upstream, gateway_path: str) -> str:
 def _names(origin: Origin, scheme: str, authority: str) -> bool:
     """Under either scheme: told that the client came by https, a framework puts that before its own Host."""
     host = Origin("http", origin.host, 80).authority
-    default_port = 443 if scheme.lower() == "https" else 80
     spellings = (origin.authority, f"{host}:{origin.port}")
-    return authority.lower() in spellings or (authority.lower() == host and origin.port == default_port)
+    return authority.lower() in spellings or (authority.lower() == host and origin.port == default_port(scheme.lower()))
 
 
 def _is_below(target: str, path: str) -> bool:
