@@ -55,7 +55,9 @@ class Arrival(HTTPMessageDelegate):
             raise HTTPInputError("invalid Host") from None
         request.query = query
         self._delegate = self._application.get_handler_delegate(request, route.handler, arguments, values)
-        return self._delegate.headers_received(start_line, headers)
+        prepared = self._delegate.headers_received(start_line, headers)
+        # Only a body has to wait for that. Without one, the handler then runs through in one turn of the loop.
+        return prepared if "Content-Length" in headers or "Transfer-Encoding" in headers else None
 
     def data_received(self, chunk: bytes) -> Awaitable[None] | None:
         if not self._proxied:

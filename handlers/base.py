@@ -10,7 +10,7 @@ from types import TracebackType
 from typing import Any, ClassVar, cast
 
 from tornado.http1connection import HTTP1Connection
-from tornado.httputil import HTTPHeaders, HTTPInputError
+from tornado.httputil import HTTPInputError
 from tornado.iostream import StreamClosedError
 from tornado.web import HTTPError, RequestHandler
 
@@ -25,7 +25,7 @@ from gatekeeper.core.urls import addresses
 from gatekeeper.handlers import forwarding, refusals
 from gatekeeper.handlers.shared import Shared
 from gatekeeper.handlers.streams import ClientStream
-from gatekeeper.handlers.tornado_private import ExposedHandler
+from gatekeeper.handlers.tornado_private import CheckedHeaders, ExposedHandler
 from gatekeeper.stores.records import User
 
 log = logging.getLogger("gatekeeper")
@@ -75,10 +75,7 @@ class Handler(ExposedHandler):
 
     def clear(self) -> None:
         """As Tornado's, without its Server and Content-Type headers, and with the date made once a second."""
-        headers = HTTPHeaders()
-        headers["Date"] = http_date(int(time.time()))
-        headers["X-Request-ID"] = self.request_id
-        self.start_answer(headers)
+        self.start_answer(CheckedHeaders((f"Date: {http_date(int(time.time()))}", f"X-Request-ID: {self.request_id}")))
         self.set_default_headers()
 
     def head(self, *path: str) -> Any:

@@ -6,7 +6,7 @@ import ssl
 import time
 from typing import Any, cast
 
-from tornado.http1connection import HTTP1Connection, HTTP1ServerConnection
+from tornado.http1connection import HTTP1ServerConnection
 from tornado.httpserver import HTTPServer
 from tornado.httputil import HTTPConnection, HTTPMessageDelegate
 from tornado.ioloop import PeriodicCallback
@@ -16,6 +16,7 @@ from gatekeeper.core.errors import Refusal, Unavailable
 from gatekeeper.core.urls import addresses
 from gatekeeper.handlers.application import Application
 from gatekeeper.handlers.arrival import Arrival
+from gatekeeper.handlers.connection import ClientConnection
 from gatekeeper.handlers.crowding import LINGERING_FILES, Allowance, Lingering, crowded_out
 from gatekeeper.handlers.streams import ClientStream, SecureClientStream
 from gatekeeper.handlers.tornado_private import drop_header_timer
@@ -82,8 +83,9 @@ class Server(HTTPServer):
         return False
 
     def start_request(self, server_conn: object, request_conn: HTTPConnection) -> HTTPMessageDelegate:
-        connection = cast(HTTP1Connection, request_conn)
-        stream = cast(ClientStream, connection.stream)
+        request_conn.__class__ = ClientConnection  # Tornado has just made it, and has no setting for its class
+        connection = cast(ClientConnection, request_conn)
+        stream = connection.stream
         if stream.last or stream.closed() or (self._closing and stream.busy):
             stream.hang_up()
         arrival = Arrival(self._application, connection)

@@ -18,6 +18,7 @@ from gatekeeper.handlers.tornado_private import BAD_REQUEST, BLANK_LINE, Exposed
 
 SMALL_BYTES = 8 * 1024  # a request that comes in one read of this size is not worth counting
 
+_LARGE_BYTES = 64 * 1024  # the most that is read in one go, or sent past Tornado's buffer
 _BLANK_LINE_QUICKLY = b"\n\r?\n"
 _LINGER_OPTION = "HH" if sys.platform == "win32" else "ii"
 
@@ -43,7 +44,9 @@ class ClientStream(ExposedStream):
         self._arriving = arriving
         self._lingering = lingering
         self.await_request(None)
-        super().__init__(sock)
+        super().__init__(sock, read_chunk_size=SMALL_BYTES)
+        self.all_sent: Future[None] = Future()  # stands for that of `write`, where nothing is left for it
+        self.all_sent.set_result(None)
         with suppress(OSError):
             super().set_nodelay(True)
 
@@ -84,6 +87,15 @@ class ClientStream(ExposedStream):
             with suppress(OSError):
                 self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack(_LINGER_OPTION, resets, 0))
 
+    def send_at_once(self, data: bytes) -> bytes:
+        """As much as the socket takes now. Returns the rest, which is for `write`."""
+        if self._is_secure or len(data) > _LARGE_BYTES or self.writing() or self.closed():
+            return data
+        try:
+            return data[self.write_to_fd(memoryview(data)) :]
+        except OSError:  # which `write` will meet again, and deal with
+            return data
+
     # Where we differ from Tornado
 
     def set_nodelay(self, value: bool) -> None:
@@ -105,6 +117,8 @@ class ClientStream(ExposedStream):
         count = super().read_from_fd(buf)
         if count:
             self._looks_empty = count < len(buf)
+            # Tornado fills a new buffer of this size with zeros for every read, also for those that we skip.
+            self.read_chunk_size = SMALL_BYTES if count < SMALL_BYTES else _LARGE_BYTES
             self.active_at = time.monotonic()
             if not self.busy and (self.begun_at is not None or count > SMALL_BYTES):
                 self._counted = True

@@ -5,11 +5,13 @@ tests/handlers/test_tornado_private.py has passed with.
 """
 
 import ssl
+from collections.abc import Iterable
 from operator import attrgetter
 from typing import Any
 
+from tornado.http1connection import HTTP1Connection
 from tornado.httpserver import HTTPServer
-from tornado.httputil import HTTPHeaders
+from tornado.httputil import HTTPHeaders, _normalize_header
 from tornado.iostream import IOStream, SSLIOStream
 from tornado.web import RequestHandler
 
@@ -22,6 +24,47 @@ BLANK_LINE = b"\r?\n\r?\n"
 def _alias(name: str) -> Any:
     """Read on every request, so without the cost of a Python call."""
     return property(attrgetter(name))
+
+
+class CheckedHeaders(HTTPHeaders):
+    """From lines that are known to be valid. Nothing public takes a header in without checking it again."""
+
+    def __init__(self, lines: Iterable[str] = ()) -> None:
+        self._combined_cache = {}
+        self._as_list = {}
+        for line in lines:
+            name, _, value = line.partition(": ")
+            self._as_list.setdefault(_normalize_header(name), []).append(value)
+
+    def get(self, name: str, default: Any = None) -> Any:
+        """Without raising and catching a KeyError for each header that is absent."""
+        values = self._as_list.get(_normalize_header(name))
+        return ",".join(values) if values else default
+
+
+def header_lines(headers: HTTPHeaders) -> list[str]:
+    """What `get_all` gives, without a generator's step for each."""
+    return [f"{name}: {value}" for name, values in headers._as_list.items() for value in values]
+
+
+class ExposedConnection(HTTP1Connection):
+    def read_head(self, data: bytes) -> tuple[str, HTTPHeaders] | None:
+        """A request's first line and its headers. None leaves them to Tornado."""
+
+    def _parse_headers(self, data: bytes) -> tuple[str, HTTPHeaders]:
+        return self.read_head(data) or super()._parse_headers(data)
+
+    @property
+    def takes_answer_as_it_is(self) -> bool:
+        """Otherwise Tornado has a Connection header to add, or a body to refuse."""
+        line = self._request_start_line
+        if line is None or self._disconnect_on_finish:
+            return False
+        return line.version == "HTTP/1.1" and line.method != "HEAD"
+
+    def owe(self, size: int) -> None:
+        """As `write_headers` does: more or less than this is then an error, and never part of the next answer."""
+        self._expected_content_remaining = size
 
 
 class ExposedHandler(RequestHandler):
