@@ -4,9 +4,10 @@ import asyncio
 import time
 from collections.abc import Hashable
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from gatekeeper.core.farms.farmcalendar import Kind
+from gatekeeper.core.farms.survey import Survey
 
 # Measured with FarmCalendar on PostgreSQL.
 ACTIVITY_SECONDS = 0.001
@@ -24,9 +25,17 @@ class Habits(Struct):
 
 
 class Size(Struct):
-    records: float | None = None  # for all tenants together
+    records: float | None = None  # for all tenants together, by the last time that it was asked for whole
     counted: bool = False  # and not guessed
+    estimate: float | None = None  # by the parts since then
+    survey: Survey = field(default_factory=Survey)
     spent: dict[Hashable, float] = {}  # by who asked for which parts: what those cost the last time
+
+    @property
+    def best_guess(self) -> float | None:
+        if self.counted or self.estimate is None:
+            return self.records
+        return max(self.estimate, self.records or 0)
 
     def note_spent(self, spender: Hashable, cost: float) -> None:
         self.spent[spender] = cost
@@ -47,7 +56,8 @@ class Costs:
         if (now := time.monotonic()) >= self._expires_at:
             self._expires_at = now + MEMORY_SECONDS
             self._habits.clear()
-            self._sizes.clear()
+            # A count stays for a day more, as a guess. So a short list that is in use is never asked for in parts.
+            self._sizes = {key: Size(size.records) for key, size in self._sizes.items() if size.counted}
         return self._habits.setdefault((base_url, collection), Habits())
 
     def size_of(self, base_url: str, collection: str, filters: frozenset[str]) -> Size:

@@ -109,7 +109,8 @@ class ScopedRead:
         judge, resource, query = self._judge, self._resource, self._format()[0]
         if not can_narrow(judge, resource, query):
             return None
-        gathering = Gathering(judge.catalog, self._get, resource.collection, query, self._limits.scoped_answer_bytes)
+        limit = self._limits.scoped_answer_bytes
+        gathering = Gathering(judge.catalog, self._get, resource.collection, query, limit, self._head)
         return Narrowing(judge, self._match.route, gathering, lambda: self._send("GET", b""))
 
     async def _filtered(self, body: bytes, relocate: Callable[[str], str], narrowing: Narrowing | None) -> bytes:
@@ -138,7 +139,14 @@ class ScopedRead:
 
     def _get(self, path: str, query: str) -> Awaitable[Reply]:
         """Another path below the same root, in the same format."""
-        return self._exchange("GET", quote("/".join((*self._resource.root, path))), query, self._format()[1], b"")
+        return self._exchange("GET", self._below_root(path), query, self._format()[1], b"")
+
+    def _head(self, path: str, query: str) -> Awaitable[Reply]:
+        """For the gateway's own use: in plain JSON, and with every header."""
+        return self._exchange("HEAD", self._below_root(path), query, farmcalendar.JSON, b"")
+
+    def _below_root(self, path: str) -> str:
+        return quote("/".join((*self._resource.root, path)))
 
     async def _exchange(self, method: str, path: str, query: str, accept: str, body: bytes) -> Reply:
         if self._abandoned and not self.written:
@@ -156,7 +164,7 @@ class ScopedRead:
         finally:
             exchange.close()
             self._exchanges.remove(exchange)
-        return Reply(answer.status, harmless(answer.headers), content)
+        return Reply(answer.status, answer.headers if method == "HEAD" else harmless(answer.headers), content)
 
     def _format(self) -> tuple[str, str]:
         """The query and the Accept header that get JSON: plain if the client asked for that, else JSON-LD."""

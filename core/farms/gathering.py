@@ -21,6 +21,7 @@ from gatekeeper.upstream.answer import Headers
 from gatekeeper.upstream.errors import AnswerTooLargeError
 
 AT_ONCE = 4  # requests for one list: FarmCalendar serves no more at a time
+ACTIVITY_BYTES = 600
 
 Get = Callable[[str, str], Awaitable[Reply]]  # of a path below the API's root, with a query
 
@@ -40,9 +41,10 @@ class UnfitUpstreamError(NeedsWholeListError):
 class Gathering:
     """For one list. `query` is the client's, and `limit` the most bytes that all parts may have together."""
 
-    def __init__(self, catalog: Catalog, get: Get, collection: str, query: str, limit: int) -> None:
+    def __init__(self, catalog: Catalog, get: Get, collection: str, query: str, limit: int, head: Get) -> None:
         self._catalog = catalog
         self._get = get
+        self._head = head
         self.collection = collection
         self.kind = catalog.kind_of(collection)
         self.query = query
@@ -90,11 +92,9 @@ class Gathering:
 
     async def within(self, scope_id: str) -> None:
         """The parcels of one farm, or what is on one parcel."""
-        name = farmcalendar.NARROWING_FILTER[self.kind]
-        query = f"{self.query}{self.query and '&'}{name}={quote(scope_id)}"
-        reply, envelope = await self._ask(self.collection, query, absent=400)
+        reply, envelope = await self._ask(self.collection, self._query_within(scope_id), absent=400)
         if reply.status == 400:
-            if list(_only_record(envelope)) != [name]:
+            if list(_only_record(envelope)) != [farmcalendar.NARROWING_FILTER[self.kind]]:
                 raise NeedsWholeListError("the client's own filters are refused")
             await self._confirm_gone(Kind.FARM if self.kind is Kind.PARCEL else Kind.PARCEL, scope_id)
             return
@@ -105,6 +105,21 @@ class Gathering:
         else:
             await self._add(scope_id, envelope.records, lambda place: place.parcel_ids == (scope_id,))
         self._frame = reply.headers, envelope
+
+    async def count_within(self, scope_id: str) -> int | None:
+        """About how many records `within` would find, by their length alone. None if the upstream does not tell it."""
+        async with self._catalog.costs.slots:
+            reply = await self._head(self.collection, self._query_within(scope_id))
+        if reply.status == 400:  # it is gone
+            return 0
+        length = next((int(value) for name, value in reply.headers if name.lower() == "content-length"), 0) - len("[]")
+        if reply.status != 200 or length < 0:
+            return None
+        each = next((len(raw) for part in self._parts.values() for _, raw in part), ACTIVITY_BYTES)
+        return max(1, round(length / each)) if length else 0
+
+    def _query_within(self, scope_id: str) -> str:
+        return f"{self.query}{self.query and '&'}{farmcalendar.NARROWING_FILTER[self.kind]}={quote(scope_id)}"
 
     async def follow_missing(self, parcel_ids: set[str]) -> None:
         """The whole list would have shown the mirror where these have moved to."""

@@ -23,7 +23,7 @@ from gatekeeper.stores.records import Route
 
 WORTH_SPARING = 10  # records: for fewer, a list is taken whole
 USUAL_PER_PARCEL = 3  # records, in a list of which nothing is known yet
-SAMPLE = 10  # parcels, after which the size of such a list is guessed again
+SAMPLE = 10  # of the caller's parcels, after which the size of such a list is guessed again
 PATIENCE_SECONDS = 1.0  # at the least, for a whole list that is only guessed to be short
 USUAL_BYTES = 1000  # of a record
 
@@ -88,13 +88,14 @@ class Narrowing:
     def note_length(self, records: int) -> None:
         if not self._narrowed:
             self._size.records, self._size.counted = records, not self._filters  # other values, another length
+            self._size.estimate = None
 
     # What it costs
 
     @property
     def _records(self) -> float:
         """In the whole list."""
-        return self._usual_records if self._size.records is None else self._size.records
+        return self._usual_records if (guess := self._size.best_guess) is None else guess
 
     @property
     def _usual_records(self) -> float:
@@ -105,6 +106,18 @@ class Narrowing:
     def _guess(self, records: float) -> None:
         if not self._size.counted:
             self._size.records = max(records, self._size.records or 0)
+
+    async def _estimate(self, own_ids: list[str], per_parcel: float) -> None:
+        size, survey = self._size, self._size.survey
+        is_in_doubt = self._plan.requests > 1  # the whole list never costs less than one part
+        if size.counted or not (is_in_doubt or per_parcel):
+            return
+        survey.note_callers(per_parcel)
+        if is_in_doubt and survey.is_open:
+            other_ids = {parcel.id for parcel in self._view.parcels if parcel.is_present}.difference(own_ids)
+            with suppress(BadGateway):  # the caller's list does not depend on it
+                await survey.widen(list(other_ids), self._gathering.count_within)
+        size.estimate = per_parcel * len(own_ids) + survey.per_parcel * (len(self._view.parcels) - len(own_ids))
 
     def _plan_for(self, parts: Parts) -> _Plan:
         user_id, requests = self._judge.caller().user.id, len(parts.farms)
@@ -128,7 +141,8 @@ class Narrowing:
         """None if it turns out so long that the parts pay after all."""
         patience = None
         if not self._size.counted and self._pays(self._usual_records):
-            patience = max(PATIENCE_SECONDS, 4 * self._cost(self._plan.requests, 0) * costs.ACTIVITY_SECONDS)
+            bearable = 4 * self._cost(self._plan.requests, 0) + self._size.spent.get(self._plan, 0)
+            patience = max(PATIENCE_SECONDS, bearable * costs.ACTIVITY_SECONDS)
         try:
             async with asyncio.timeout(patience):
                 return await self._whole()
@@ -191,7 +205,7 @@ class Narrowing:
         sample, others = parcels[:SAMPLE], parcels[SAMPLE:]
         await self._within(sample)
         if sample:
-            self._guess(len(gathering.found) / len(sample) * len(self._view.parcels))
+            await self._estimate(parcels, len(gathering.found) / len(sample))
         if whole := await self._whole_in_place_of(len(others)):
             return whole
         await self._within(others)

@@ -1,12 +1,9 @@
-"""A list that is fetched in parts must be the list that is fetched whole, and cost less."""
+"""A list that is fetched in parts must be the list that is fetched whole."""
 
 import asyncio
 import copy
-import itertools
 import os
 import random
-from datetime import UTC, datetime, timedelta
-from urllib.parse import urlsplit
 
 import pytest
 
@@ -17,35 +14,12 @@ from gatekeeper.core.farms import catalog, costs, gathering, narrowing
 from gatekeeper.stores.records import Ownership
 from tests.support import meddling
 from tests.support.http import eventually
+from tests.support.lists import ACTIVITIES, add, add_parcel, listed, on, took_whole
 from tests.support.wire import Wire, head
 from tests.support.world import CALENDAR, USERS, id_of
 
-ACTIVITIES = f"{shapes.ACTIVITIES}/"
 LINKED = (shapes.ACTIVITIES, "Observations", "Alerts", "IrrigationOperations", "FarmCrops", "FarmAnimals")
 LONG = os.environ.get("GATEKEEPER_LONG_TESTS") == "1"
-_numbers = itertools.count()
-
-
-def start_of(collection):
-    """A time that no other record has, in no order, and with or without a fraction of a second."""
-    moment = datetime(2026, 1, 1, tzinfo=UTC) + timedelta(seconds=next(_numbers) * 7919 % 100_003 / 2)
-    text = moment.isoformat().replace("+00:00", "Z")
-    return {name: text for name in shapes.START_FIELDS if name in shapes.SHAPES[collection].example}
-
-
-def add(world, collection, parcel_id, **fields):
-    placed = {shapes.SHAPES[collection].parcel_field: parcel_id}
-    return world.records.add(collection, **placed | start_of(collection) | fields)
-
-
-def add_parcel(world, farm_id):
-    return world.records.add("FarmParcels", identifier=f"parcel-{next(_numbers)}", farm=farm_id)
-
-
-def took_whole(world, path):
-    """Whether the calendar was asked for this list with none of the gateway's filters."""
-    asked = meddling.asked(world, urlsplit(path).path)
-    return any(not one.uri.rpartition("=")[0].endswith(("parcel", "farm")) or one.uri[-1] == "=" for one in asked)
 
 
 def seen(answer):
@@ -187,110 +161,6 @@ async def test_a_record_that_stays_with_a_farm_follows_it_into_the_parts_of_its_
     answer = await Ways(world, monkeypatch).narrowed(await world.as_("viewer"), "FarmCrops/")
     assert list(map(id_of, answer.records)) == [record_id]
     assert not took_whole(world, "FarmCrops/")
-
-
-@pytest.fixture
-def crowded(io_loop, world, monkeypatch):
-    """Another tenant has 60 more farms, each with three parcels. Each parcel has three activities."""
-    monkeypatch.setattr(narrowing, "PATIENCE_SECONDS", 60)  # however busy the machine is
-
-    async def fill():
-        farm_ids = [world.records.add("Farm") for _ in range(60)]
-        for farm_id in farm_ids * 3:
-            add_parcel(world, farm_id)
-        for parcel_id in world.records.ids("FarmParcels") * 3:
-            add(world, shapes.ACTIVITIES, parcel_id)
-        await world.change(tenants.assign_farms, farm_ids, world.tenant_id("bees"))
-        await world.gateway.catalog.sync.run()
-        world.calendar.received.clear()
-        world.calendar.records_sent = 0
-        return world
-
-    return io_loop.run_sync(fill)
-
-
-def on(world, *parcels):
-    """The ids of the activities on these parcels, in the calendar's order."""
-    ids = {world.ids[name] for name in parcels}
-    return [one for one in world.records.ids(shapes.ACTIVITIES) if world.records.rows[one][1].get("parcel") in ids]
-
-
-async def listed(client, path=ACTIVITIES):
-    answer = await client.get(path)
-    return list(map(id_of, answer.records)) if answer.status == 200 else answer.status
-
-
-async def test_a_small_share_costs_the_calendar_what_is_shown(crowded):
-    await crowded.apply(
-        tenants=[{"code": "new", "name": "With no farm yet"}],
-        users=[{"username": "founder", "email": "founder@example.org", "tenant": "new", "tenant_admin": True}],
-    )
-    for user, counts in {"viewer": (1, 2, 6), "plot": (1, 1, 3), "reader": (2, 3, 9), "founder": (0, 0, 0)}.items():
-        client = await crowded.as_(user)
-        for path, count in zip(("Farm/", "FarmParcels/", ACTIVITIES), counts, strict=True):
-            crowded.calendar.records_sent = 0
-            assert len(await listed(client, path)) == count
-            assert crowded.calendar.records_sent <= count + 2
-
-
-async def test_the_whole_list_is_taken_where_parts_would_cost_more(crowded):
-    viewer, owner = await crowded.as_("viewer"), await crowded.as_("bees_admin")
-    await listed(viewer, "Alerts/")  # which tells that there are hardly any
-    for client, path in [
-        (owner, "Farm/"),
-        (owner, "FarmParcels/"),
-        (owner, ACTIVITIES),
-        (viewer, "Alerts/"),
-        (viewer, f"{ACTIVITIES}?parcel={crowded.ids['a1']}"),
-        (viewer, f"{ACTIVITIES}?title=Pruning"),
-        (viewer, f"{ACTIVITIES}?ordering=title"),
-        (viewer, f"CompostOperations/{add(crowded, 'CompostOperations', crowded.ids['a1'])}/Observations/"),
-    ]:
-        crowded.calendar.received.clear()
-        assert (await client.get(path)).status == 200
-        assert [one.uri for one in crowded.calendar.received] == [f"/api/v1/{path}"]
-
-
-async def test_parts_that_cost_more_than_was_thought_are_not_asked_for_again(crowded):
-    olives, viewer = crowded.tenant_id("olives"), await crowded.as_("viewer")
-    for _ in range(30):
-        record_id = add(crowded, "FarmCrops", None)
-        ownership = Ownership(id=record_id, tenant_id=olives, collection="FarmCrops", farm_id=crowded.ids["A"])
-        await crowded.change(lambda draft, ownership=ownership: draft.put(ownership))
-    for parcel_id in crowded.records.ids("FarmParcels"):
-        add(crowded, "FarmCrops", parcel_id)
-    for requests in (4, 1):
-        crowded.calendar.received.clear()
-        assert len(await listed(viewer, "FarmCrops/")) == 32
-        assert len(crowded.calendar.received) == requests
-
-
-@pytest.mark.parametrize("obstacle", ["too large", "too slow"])
-async def test_a_list_that_was_thought_short_is_given_up_for_its_parts(crowded, monkeypatch, obstacle):
-    for record_id in on(crowded, "a1", "a2"):
-        crowded.records.delete(record_id)
-    viewer = await crowded.as_("viewer")
-    assert await listed(viewer) == []
-    record_id, serve = add(crowded, shapes.ACTIVITIES, crowded.ids["a2"]), CalendarHandler.serve_at_cost
-
-    async def obstructed(handler):
-        if handler.request.uri != f"/api/v1/{ACTIVITIES}":
-            await serve(handler)
-        elif obstacle == "too large":
-            handler.set_header("Content-Length", 10**9)
-            await handler.flush()
-            handler.detach().close()
-        else:
-            await eventually(handler.request.connection.stream.closed)
-        asked.append(handler.request.uri)
-
-    asked = []
-    monkeypatch.setattr(CalendarHandler, "get", obstructed)
-    if obstacle == "too slow":
-        monkeypatch.setattr(narrowing, "PATIENCE_SECONDS", 0)
-    for _ in range(2):
-        assert await listed(viewer) == [record_id]
-    await eventually(lambda: asked.count(f"/api/v1/{ACTIVITIES}") == 1)
 
 
 async def test_records_of_one_instant_all_come_once_and_in_a_steady_order(crowded):
@@ -442,3 +312,13 @@ async def test_few_requests_are_under_way_and_they_end_with_their_client(world, 
         wire.close()
     await eventually(lambda: world.log().count(" 499 ") == callers and all(stream.closed() for stream in held))
     assert len(held) <= callers * gathering.AT_ONCE
+
+
+async def test_a_head_request_is_told_the_length_of_its_own_share_only(crowded, monkeypatch):
+    viewer = await crowded.as_("viewer")
+    shown = await viewer.get(ACTIVITIES)
+    for worth_sparing in (-1, float("inf")):
+        monkeypatch.setattr(narrowing, "WORTH_SPARING", worth_sparing)
+        crowded.gateway.catalog.costs = costs.Costs()
+        answer = await viewer.request("HEAD", ACTIVITIES)
+        assert (seen(answer)[2], set(answer.headers)) == (seen(shown)[2], set(shown.headers))

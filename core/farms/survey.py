@@ -1,0 +1,45 @@
+"""Guesses how long a list is for all tenants together, from what a few parcels hold.
+
+A caller's own parcels cannot tell: a new farmer has nothing in a long list, and the one who keeps animals has all of
+a short one.
+"""
+
+import random
+from collections.abc import Awaitable, Callable, Sequence
+
+ENOUGH = 5  # records found on others' parcels
+PARCELS_EACH_TIME = 10
+MAX_PARCELS = 100
+
+
+class Survey:
+    """For one list."""
+
+    def __init__(self) -> None:
+        self._callers_most = 0.0
+        self._asked = 0
+        self._found = 0
+        self._is_possible = True
+
+    @property
+    def per_parcel(self) -> float:
+        """The callers' own count as one parcel: the more they hold, the more empty ones it takes to outweigh them."""
+        return (self._found + self._callers_most) / (self._asked + 1)
+
+    @property
+    def is_open(self) -> bool:
+        return self._is_possible and self._found < ENOUGH and self._asked < MAX_PARCELS
+
+    def note_callers(self, per_parcel: float) -> None:
+        self._callers_most = max(self._callers_most, per_parcel)
+
+    async def widen(self, parcel_ids: Sequence[str], count: Callable[[str], Awaitable[int | None]]) -> None:
+        """By some of these parcels, one at a time: in a long list the first is mostly enough."""
+        for parcel_id in random.sample(parcel_ids, min(len(parcel_ids), PARCELS_EACH_TIME)):
+            if not self.is_open:
+                return
+            if (records := await count(parcel_id)) is None:
+                self._is_possible = False
+            else:
+                self._asked += 1
+                self._found += records
