@@ -160,3 +160,12 @@ async def test_a_guest_who_joins_the_host_keeps_the_grants_and_deletions_leave_n
     assert len(world.view.guests) == 1
     await world.change(tenants.delete, world.tenant_id("olives"))
     assert (len(world.view.guests), len(world.view.invitations)) == (0, 0) and world.user("loner")
+
+
+async def test_a_tenants_open_invitations_are_bounded(world, monkeypatch):
+    monkeypatch.setattr(invitations, "MAX_OPEN", 2)
+    for name in ("one", "two", "two"):  # the last takes an earlier one's place
+        await invite(world, "bees_admin", f"{name}@example.org")
+    answer = await (await world.client("bees_admin")).post("/api/admin/invitations/", {"email": "three@example.org"})
+    assert answer.status == 400 and "at most 2 open invitations" in answer.text
+    await invite(world, "olives_admin", "three@example.org")

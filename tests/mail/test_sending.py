@@ -160,3 +160,10 @@ def test_a_gateway_that_sends_no_mail_loads_neither_the_client_nor_the_list_of_p
         "print({'aiosmtplib', 'email.policy'} & set(sys.modules), _listed.cache_info().currsize)"
     )
     assert processes.run(tmp_path, "-c", script, command=(sys.executable,)).stdout == "set() 0\n"
+
+
+async def test_a_letter_that_has_waited_too_long_is_not_sent(tmp_path, cleanup, start, monkeypatch):
+    monkeypatch.setattr(unsent, "WAIT_SECONDS", -1)
+    server = await MailServer(tmp_path, "").listen(cleanup)
+    [error] = await errors(await start(**server.settings()))
+    assert "too slow" in error and server.connections == 0

@@ -162,3 +162,11 @@ async def test_a_short_rsa_key_gets_one_warning(start):
     pem = rsa.generate_private_key(65537, 1024).private_bytes(*encoding).decode()
     running = await start(tokens={"algorithm": "RS256", "signing_key": pem})
     assert running.log().count("has only 1024 bits") == 1
+
+
+async def test_the_next_key_is_shown_before_it_signs(start, store_url, tmp_path):
+    running, upcoming = await start(tokens={"algorithm": "EdDSA", "signing_key": ""}), keys.generate("EdDSA")
+    await running.change(keys.rotate, running.gateway.settings.tokens, upcoming)
+    current, following = (await command(tmp_path, store_url, "show", JWT_ALG="EdDSA")).stdout.split("The next one")
+    assert running.gateway.keys.for_services() in current
+    assert upcoming.id in following and running.gateway.keys.for_services(running.gateway.keys.upcoming) in following

@@ -3,11 +3,14 @@
 import asyncio
 import gzip
 import json
+import time
 import uuid
+from types import SimpleNamespace
 
 import pytest
 from tornado.httputil import HTTPHeaders
 
+from gatekeeper.core.auth import credentials
 from gatekeeper.core.directory import tenants, users
 from gatekeeper.core.farms.writing import MAX_REFERENCES
 from gatekeeper.stores.interface import UnavailableError
@@ -330,6 +333,16 @@ async def test_a_grant_that_ends_while_a_write_is_being_checked_does_not_count(w
     await world.change(tenants.assign_farms, [world.ids["B"]], world.tenant_id("bees"))
     gate.open()
     assert_refused(world, await writing)
+
+
+async def test_a_session_that_runs_out_amid_a_write_is_not_let_through(world, monkeypatch):
+    gate = meddling.hold(world, "GET", "Farm/.+")
+    writing = asyncio.create_task((await world.as_("editor")).patch(f"Farm/{world.ids['A']}/", {"name": "x"}))
+    await gate.reached.wait()
+    monkeypatch.setattr(credentials, "time", SimpleNamespace(time=lambda: time.time() + 10**9))  # and nothing is stored
+    await asyncio.sleep(0.11)  # for so long a request remembers its caller
+    gate.open()
+    assert ((await writing).status, world.writes) == (401, [])
 
 
 async def test_a_platform_admin_who_is_demoted_amid_a_write_is_not_let_through(world):
