@@ -56,8 +56,9 @@ class Arrival(HTTPMessageDelegate):
         request.query = query
         self._delegate = self._application.get_handler_delegate(request, route.handler, arguments, values)
         prepared = self._delegate.headers_received(start_line, headers)
-        # Only a body has to wait for that. Without one, the handler then runs through in one turn of the loop.
-        return prepared if "Content-Length" in headers or "Transfer-Encoding" in headers else None
+        # Not waiting for that spares the handler two turns of the loop. A write needs them, to see if its client left.
+        has_body = "Content-Length" in headers or "Transfer-Encoding" in headers
+        return None if start_line.method == "GET" and not has_body else prepared
 
     def data_received(self, chunk: bytes) -> Awaitable[None] | None:
         if not self._proxied:

@@ -18,7 +18,7 @@ from gatekeeper.handlers.tornado_private import BAD_REQUEST, BLANK_LINE, Exposed
 
 SMALL_BYTES = 8 * 1024  # a request that comes in one read of this size is not worth counting
 
-_LARGE_BYTES = 64 * 1024  # the most that is read in one go, or sent past Tornado's buffer
+_AT_ONCE_BYTES = 64 * 1024  # of more, a socket would leave much to be copied
 _BLANK_LINE_QUICKLY = b"\n\r?\n"
 _LINGER_OPTION = "HH" if sys.platform == "win32" else "ii"
 
@@ -44,7 +44,7 @@ class ClientStream(ExposedStream):
         self._arriving = arriving
         self._lingering = lingering
         self.await_request(None)
-        super().__init__(sock, read_chunk_size=SMALL_BYTES)
+        super().__init__(sock)
         self.all_sent: Future[None] = Future()  # stands for that of `write`, where nothing is left for it
         self.all_sent.set_result(None)
         with suppress(OSError):
@@ -89,7 +89,7 @@ class ClientStream(ExposedStream):
 
     def send_at_once(self, data: bytes) -> bytes:
         """As much as the socket takes now. Returns the rest, which is for `write`."""
-        if self._is_secure or len(data) > _LARGE_BYTES or self.writing() or self.closed():
+        if self._is_secure or len(data) > _AT_ONCE_BYTES or self.writing() or self.closed():
             return data
         try:
             return data[self.write_to_fd(memoryview(data)) :]
@@ -117,8 +117,6 @@ class ClientStream(ExposedStream):
         count = super().read_from_fd(buf)
         if count:
             self._looks_empty = count < len(buf)
-            # Tornado fills a new buffer of this size with zeros for every read, also for those that we skip.
-            self.read_chunk_size = SMALL_BYTES if count < SMALL_BYTES else _LARGE_BYTES
             self.active_at = time.monotonic()
             if not self.busy and (self.begun_at is not None or count > SMALL_BYTES):
                 self._counted = True

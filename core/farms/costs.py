@@ -56,7 +56,7 @@ class Costs:
         if (now := time.monotonic()) >= self._expires_at:
             self._expires_at = now + MEMORY_SECONDS
             self._habits.clear()
-            # A count stays for a day more, as a guess. So a short list that is in use is never asked for in parts.
+            # A count stays for a day more, as a guess, so that a short list in daily use needs no new survey.
             self._sizes = {key: Size(size.records) for key, size in self._sizes.items() if size.counted}
         return self._habits.setdefault((base_url, collection), Habits())
 

@@ -115,8 +115,7 @@ class Narrowing:
         survey.note_callers(per_parcel)
         if is_in_doubt and survey.is_open:
             other_ids = {parcel.id for parcel in self._view.parcels if parcel.is_present}.difference(own_ids)
-            with suppress(BadGateway):  # the caller's list does not depend on it
-                await survey.widen(list(other_ids), self._gathering.count_within)
+            await survey.widen(list(other_ids), self._gathering.count_within)
         size.estimate = per_parcel * len(own_ids) + survey.per_parcel * (len(self._view.parcels) - len(own_ids))
 
     def _plan_for(self, parts: Parts) -> _Plan:
@@ -139,16 +138,15 @@ class Narrowing:
 
     async def _whole_unless_long(self) -> Reply | None:
         """None if it turns out so long that the parts pay after all."""
-        patience = None
-        if not self._size.counted and self._pays(self._usual_records):
-            bearable = 4 * self._cost(self._plan.requests, 0) + self._size.spent.get(self._plan, 0)
-            patience = max(PATIENCE_SECONDS, bearable * costs.ACTIVITY_SECONDS)
+        bearable = 4 * self._cost(self._plan.requests, 0) + self._size.spent.get(self._plan, 0)
+        patience = max(PATIENCE_SECONDS, bearable * costs.ACTIVITY_SECONDS)
+        too_many = patience / costs.ACTIVITY_SECONDS / self._record_cost
+        may_be_long = self._pays(self._usual_records) or (self._size.estimate is not None and self._pays(too_many))
         try:
-            async with asyncio.timeout(patience):
+            async with asyncio.timeout(patience if may_be_long and not self._size.counted else None):
                 return await self._whole()
         except TimeoutError:
-            assert patience is not None
-            self._guess(patience / costs.ACTIVITY_SECONDS / self._record_cost)
+            self._guess(too_many)
         except BadGateway as error:
             if error.code != "answer_too_large":
                 raise

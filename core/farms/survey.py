@@ -4,12 +4,16 @@ A caller's own parcels cannot tell: a new farmer has nothing in a long list, and
 a short one.
 """
 
+import asyncio
 import random
 from collections.abc import Awaitable, Callable, Sequence
+
+from gatekeeper.core.errors import BadGateway
 
 ENOUGH = 5  # records found on others' parcels
 PARCELS_EACH_TIME = 10
 MAX_PARCELS = 100
+WAIT_SECONDS = 1.0  # for one parcel's count
 
 
 class Survey:
@@ -38,7 +42,12 @@ class Survey:
         for parcel_id in random.sample(parcel_ids, min(len(parcel_ids), PARCELS_EACH_TIME)):
             if not self.is_open:
                 return
-            if (records := await count(parcel_id)) is None:
+            try:
+                async with asyncio.timeout(WAIT_SECONDS):
+                    records = await count(parcel_id)
+            except (BadGateway, TimeoutError):  # nobody's list depends on it
+                records = None
+            if records is None:
                 self._is_possible = False
             else:
                 self._asked += 1

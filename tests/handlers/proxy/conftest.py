@@ -2,7 +2,7 @@ import pytest
 
 from gatekeeper.commands.demo import shapes
 from gatekeeper.core.directory import tenants
-from gatekeeper.core.farms import narrowing
+from gatekeeper.core.farms import narrowing, survey
 from tests.support.lists import add, add_parcel
 
 
@@ -10,6 +10,7 @@ from tests.support.lists import add, add_parcel
 def crowded(io_loop, world, monkeypatch):
     """Another tenant has 60 more farms, each with three parcels. Each parcel has three activities."""
     monkeypatch.setattr(narrowing, "PATIENCE_SECONDS", 60)  # however busy the machine is
+    monkeypatch.setattr(survey, "WAIT_SECONDS", 60)
 
     async def fill():
         farm_ids = [world.records.add("Farm") for _ in range(60)]

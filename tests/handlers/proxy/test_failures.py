@@ -208,3 +208,13 @@ async def test_a_waiting_request_is_403_once_its_right_is_taken_away(make_front)
     await eventually(lambda: front.upstream.requests)
     await front.running.apply(services=[{"code": "FILES", "access": "roles"}])
     assert (await client.whole()).status == 403
+
+
+async def test_a_delete_whose_client_has_left_already_is_not_forwarded(front):
+    await front.ask()  # so that a connection to the upstream is ready
+    with socket.create_connection(("127.0.0.1", front.port)) as client:
+        await front.ask()  # by now the gateway waits for this one's request
+        client.sendall(front.head("DELETE", "x"))
+    await eventually(lambda: " 499 DELETE " in front.running.log())
+    await front.ask()
+    assert [request.method for request in front.upstream.requests] == ["GET"] * 3

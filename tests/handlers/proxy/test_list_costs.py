@@ -122,28 +122,53 @@ async def test_a_few_empty_parcels_do_not_outweigh_a_callers_full_ones(crowded, 
     assert not took_whole(crowded, "Alerts/")
 
 
+async def test_a_caller_with_many_records_gives_up_a_list_that_only_seemed_short(crowded, monkeypatch):
+    monkeypatch.setattr(narrowing, "PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(narrowing, "USUAL_PER_PARCEL", 0.35)  # which is less than these parts will cost
+    for parcel in ("a1", "a2") * 15:
+        add(crowded, "Alerts", crowded.ids[parcel])
+    serve = CalendarHandler.serve_at_cost
+
+    async def endless(handler):
+        if handler.request.uri != "/api/v1/Alerts/":
+            await serve(handler)
+        else:
+            tries.append(handler)
+            await eventually(handler.request.connection.stream.closed)
+
+    tries, viewer = [], await crowded.as_("viewer")
+    monkeypatch.setattr(CalendarHandler, "get", endless)
+    for _ in range(8):
+        assert len(await listed(viewer, "Alerts/")) == 30
+    assert len(tries) == 1
+
+
 async def test_others_parcels_are_counted_under_the_clients_filters(crowded):
     viewer, path = await crowded.as_("viewer"), f"{ACTIVITIES}?fromDate=2040-01-01T00:00:00Z"
     assert [await requests_for(crowded, viewer, path) for _ in range(2)] == [3 + survey.PARCELS_EACH_TIME, 1]
 
 
-@pytest.mark.parametrize("fault", ["not allowed", "no length", "hangs up"])
+@pytest.mark.parametrize("fault", ["not allowed", "no length", "hangs up", "stalls"])
 async def test_a_list_does_not_depend_on_the_count_of_others_parcels(crowded, monkeypatch, fault):
-    def head(handler):
+    async def head(handler):
         asked.append(handler.request.uri)
         if fault == "not allowed":
             handler.send_error(405)
         elif fault == "no length":
-            handler.flush()
-        else:
+            await handler.flush()
+        elif fault == "hangs up":
             handler.detach().close()
+        else:
+            await eventually(handler.request.connection.stream.closed)
 
     asked, viewer = [], await crowded.as_("viewer")
+    if fault == "stalls":
+        monkeypatch.setattr(survey, "WAIT_SECONDS", 0.5)
     monkeypatch.setattr(CalendarHandler, "head", head)
     for _ in range(2):
         assert await listed(viewer) == on(crowded, "a1", "a2")
     assert not took_whole(crowded, ACTIVITIES)
-    assert len(asked) > 1 if fault == "hangs up" else len(asked) == 1  # which may be the network's fault
+    assert len(asked) == 1 + (fault == "hangs up")  # on a pooled connection that means a second try
 
 
 async def test_a_length_is_learnt_anew_unless_the_list_is_in_use(crowded, monkeypatch):
