@@ -63,6 +63,9 @@ class Exchange:
         self._repeatable = False
 
     async def start(self) -> None:
+        await asyncio.sleep(0)  # so the requests of one turn go out together, which wakes their upstream less often
+        if self._error is not None:  # closed meanwhile
+            raise self._error
         connection = self._pool.take(self.origin) if self._repeatable else self._pool.take_recent(self.origin)
         self._may_resend = self._repeatable and connection is not None
         await self._send_on(connection)

@@ -131,6 +131,7 @@ class Held:
             reply = await self._judged.write(client.actor, body)
         else:
             reply = await self._judged.read(client.relocate)
+        await asyncio.sleep(0)  # so the answers of one turn go out together, as the requests did
         client.begin_answer(reply.status, [*reply.headers, ("Cache-Control", "no-store")])
         if reply.status in (204, 304):
             client.finish()  # Tornado refuses even an empty body

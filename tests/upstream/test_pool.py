@@ -66,10 +66,10 @@ async def test_a_write_does_not_follow_a_server_error_on_its_connection(client, 
 
 async def test_a_write_notices_a_close_that_the_event_loop_has_not_reported(client, upstream, long_moment):
     await client.fetch(upstream.url)
-    with next(iter(upstream.open)).writer.get_extra_info("socket").dup() as sock:
-        sock.shutdown(socket.SHUT_RDWR)
     exchange = client.exchange(Origin("http", "127.0.0.1", upstream.port), "POST", "/", [], b"x")
-    await exchange.start()
+    with next(iter(upstream.open)).writer.get_extra_info("socket").dup() as sock:
+        asyncio.get_running_loop().call_soon(sock.shutdown, socket.SHUT_RDWR)  # in the turn in which the write goes out
+        await exchange.start()
     assert (await exchange.head()).status == 200
     assert [request.method for request in upstream.requests] == ["GET", "POST"]
 
@@ -131,6 +131,16 @@ async def test_what_cannot_be_repeated_never_risks_an_older_connection(client, u
     await client.fetch(upstream.url)
     await client.fetch(upstream.url, method=method, body=body)
     assert upstream.connections == 2
+
+
+async def test_an_exchange_that_is_closed_before_its_turn_takes_no_connection(client, upstream):
+    await client.fetch(upstream.url)
+    exchange = client.exchange(Origin("http", "127.0.0.1", upstream.port), "GET", "/given-up", [])
+    asyncio.get_running_loop().call_soon(exchange.close)
+    with pytest.raises(UpstreamError):
+        await exchange.start()
+    await client.fetch(upstream.url)
+    assert ([request.target for request in upstream.requests], upstream.connections) == (["/", "/"], 1)
 
 
 async def test_a_get_that_writes_is_sent_once(client, upstream, long_moment):
