@@ -1,6 +1,7 @@
 """Sends a request to a scoped service, asks for JSON, and filters what a read brings back."""
 
 from collections.abc import Awaitable, Callable
+from functools import cached_property
 from urllib.parse import quote
 
 from gatekeeper.core.access.decision import ACTION_OF
@@ -60,7 +61,7 @@ class ScopedRead:
     def _header(self, name: str) -> str:
         return ",".join([value for key, value in self._headers if key == name])
 
-    @property
+    @cached_property
     def _source(self) -> Source:
         root = root_url(self._match.upstream, self._resource)
         return self._judge.catalog.source_at(root, self._header("Authorization"))
