@@ -41,9 +41,7 @@ class UnfitUpstreamError(NeedsWholeListError):
 class Gathering:
     """For one list. `query` is the client's, and `limit` the most bytes that all parts may have together."""
 
-    def __init__(
-        self, catalog: Catalog, get: Get, collection: str, query: str, limit: int, head: Get | None = None
-    ) -> None:
+    def __init__(self, catalog: Catalog, get: Get, collection: str, query: str, limit: int, head: Get) -> None:
         self._catalog = catalog
         self._get = get
         self._head = head
@@ -109,9 +107,7 @@ class Gathering:
         self._frame = reply.headers, envelope
 
     async def count_within(self, scope_id: str) -> int | None:
-        """About how many records `within` would find, by their length alone. None if that cannot be had."""
-        if self._head is None:
-            return None
+        """About how many records `within` would find, by their length alone. None if the upstream does not tell it."""
         async with self._catalog.costs.slots:
             reply = await self._head(self.collection, self._query_within(scope_id))
         if reply.status == 400:  # it is gone
