@@ -9,8 +9,8 @@ import jwt
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
-from jwt.utils import base64url_encode
 
+from gatekeeper.core.auth.secrets import base64url
 from gatekeeper.core.errors import Invalid
 
 RSA_BITS = 2048  # the fewest that RFC 7518 allows
@@ -55,7 +55,7 @@ def thumbprint(public: Any, algorithm: str) -> str:
     """As in RFC 7638."""
     jwk = public_jwk(public, algorithm, "")
     required = {name: jwk[name] for name in ("crv", "e", "kty", "n", "x", "y") if name in jwk}
-    return base64url_encode(hashlib.sha256(json.dumps(required, separators=(",", ":")).encode()).digest()).decode()
+    return base64url(hashlib.sha256(json.dumps(required, separators=(",", ":")).encode()).digest())
 
 
 def public_jwk(public: Any, algorithm: str, key_id: str) -> dict[str, Any]:
