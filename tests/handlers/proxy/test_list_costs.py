@@ -19,9 +19,10 @@ async def test_a_small_share_costs_the_calendar_what_is_shown(crowded):
     for user, counts in {"viewer": (1, 2, 6), "plot": (1, 1, 3), "reader": (2, 3, 9), "founder": (0, 0, 0)}.items():
         client = await crowded.as_(user)
         for path, count in zip(("Farm/", "FarmParcels/", ACTIVITIES), counts, strict=True):
-            crowded.calendar.records_sent = 0
-            assert len(await listed(client, path)) == count
-            assert crowded.calendar.records_sent <= 2 * count + 10
+            for most in (2 * count + 10, count + 2):  # the first time, others' parcels may be counted too
+                crowded.calendar.records_sent = 0
+                assert len(await listed(client, path)) == count
+                assert crowded.calendar.records_sent <= most
 
 
 async def test_the_whole_list_is_taken_where_parts_would_cost_more(crowded):
