@@ -1,22 +1,17 @@
-"""Writes to FarmCalendar: unclear bodies, unknown collections, races, and what the catalog learns."""
+"""Writes to FarmCalendar: what the gateway checks in their URLs and bodies."""
 
 import asyncio
 import gzip
 import json
-import time
 import uuid
-from types import SimpleNamespace
 
-import pytest
 from tornado.httputil import HTTPHeaders
 
-from gatekeeper.core.auth import credentials
-from gatekeeper.core.directory import tenants, users
+from gatekeeper.core.directory import tenants
 from gatekeeper.core.farms.writing import MAX_REFERENCES
-from gatekeeper.stores.interface import UnavailableError
 from tests.handlers.proxy.test_access_cases import assert_refused, listed
 from tests.support import meddling
-from tests.support.http import FORM, eventually, multipart
+from tests.support.http import FORM, multipart
 from tests.support.world import CALENDAR, id_of
 
 JSON = "application/json"
@@ -222,184 +217,3 @@ async def test_who_may_write_but_not_view_gets_only_the_id_back(world):
     client = await give(world, "nobody", ["delete"], f"farm:{world.ids['A']}")
     answer = await client.delete(f"FarmCrops/{crop}/")
     assert (answer.status, answer.body) == (200, b"")
-
-
-# What keeps a record with its tenant
-
-
-@pytest.mark.parametrize("user", ["olives_admin", "admin"])
-@pytest.mark.parametrize("doomed", ["Farm", "FarmParcels"])
-async def test_assets_that_outlive_their_parcel_stay_with_its_tenant(make_world, user, doomed):
-    world = await make_world(catalog={"default_tenant": "bees"})
-    parcel = world.ids["unseen"] = world.records.add("FarmParcels", farm=world.ids["A"])
-    kinds = ("FarmCrops", "FarmAnimals", "AgriculturalMachines", "GenericFarmAssets")
-    assets = {kind: world.plant(kind, "unseen") for kind in kinds}
-    path = f"{doomed}/{world.ids['A'] if doomed == 'Farm' else parcel}/"
-    assert (await (await world.as_(user)).delete(path)).status == 204
-    for kind, asset in assets.items():
-        assert await listed(await world.as_("reader"), f"{kind}/") == {asset}
-        assert await listed(await world.as_("bees_admin"), f"{kind}/") == set()
-
-
-async def test_an_asset_whose_parcel_is_deleted_inside_the_calendar_stays_with_its_creator(world):
-    created = await (await world.as_("editor")).post("FarmCrops/", {"name": "x", "hasAgriParcel": world.ref("a1")})
-    world.records.delete(world.ids["a1"])
-    assert await listed(await world.as_("reader"), "FarmCrops/") == {id_of(created.records[0])}
-
-
-@pytest.mark.parametrize("user", ["editor", "admin"])
-async def test_a_record_whose_parcel_is_cleared_stays_with_the_tenant_that_had_it(make_world, user):
-    world = await make_world(catalog={"default_tenant": "bees"})
-    client, cleared = await world.as_(user), set()
-    ways = [{"json": {"operatedOn": None}}, {"form": {"operatedOn": ""}}, multipart([("operatedOn", "")])]
-    if user == "admin":  # whose body is passed on even if the gateway cannot read it
-        ways.append({"form": [("operatedOn", world.ids["a1"]), ("operatedOn", "")]})
-    for options in ways:
-        cleared.add(record := world.plant("IrrigationOperations", "a1"))
-        answer = await client.patch(f"IrrigationOperations/{record}/", **options)
-        assert answer.records[0]["operatedOn"] is None
-    assert await listed(await world.as_("reader"), "IrrigationOperations/") == cleared
-    assert await listed(await world.as_("bees_admin"), "IrrigationOperations/") == set()
-
-
-async def test_a_put_that_leaves_the_parcel_out_may_clear_it_and_one_that_keeps_it_stores_nothing(world):
-    editor, record = await world.as_("editor"), world.plant("Observations", "a1")
-    await editor.put(f"Observations/{record}/", {"title": "x", "hasAgriParcel": world.ref("a2")})
-    assert len(world.view.ownerships) == 0
-    await editor.put(f"Observations/{record}/", {"title": "x"})
-    assert world.view.ownerships[record].tenant_id == world.tenant_id("olives")
-
-
-async def test_a_record_cleared_on_a_farm_with_no_owner_is_not_its_creators_again(world):
-    olives = await world.as_("olives_admin")
-    [crop] = (await olives.post("FarmCrops/", {"name": "x", "hasAgriParcel": world.ref("a1")})).records
-    await world.change(tenants.assign_farms, [world.ids["A"]], None)
-    await (await world.as_("admin")).patch(f"FarmCrops/{id_of(crop)}/", {"hasAgriParcel": None})
-    assert await listed(olives, "FarmCrops/") == set()
-
-
-async def test_a_platform_admins_edit_does_not_bring_a_farm_into_their_tenant(world):
-    await world.change(users.update, world.user("admin").id, {"tenant_id": world.tenant_id("olives")})
-    meddling.answer(world, "GET", "Farm/.+", {}, 404)
-    assert (await (await world.as_("admin")).patch(f"Farm/{world.ids['C']}/", {"name": "x"})).status == 200
-    assert world.view.farms[world.ids["C"]].tenant_id == world.tenant_id("bees")
-
-
-# Races and faults
-
-
-async def test_a_forwarded_write_is_recorded_even_if_the_client_leaves(world):
-    gate = meddling.hold(world, "POST", "Farm/")
-    _, writer = await begin(world, "olives_admin", "POST", "Farm/", '{"name": "D"}')
-    await gate.reached.wait()
-    writer.transport.abort()
-    for _ in range(3):  # whole requests, in which time the gateway notices
-        await world.anonymous.get("/healthz")
-    gate.open()
-    [farm] = await eventually(lambda: [farm for farm in world.view.farms if farm.name == "D"])
-    assert farm.tenant_id == world.tenant_id("olives")
-
-
-async def test_a_write_whose_client_leaves_during_the_checks_is_not_forwarded(world):
-    crop, gate = world.plant("FarmCrops", "a1"), meddling.hold(world, "GET", "FarmCrops/.+")
-    _, writer = await begin(world, "editor", "DELETE", f"FarmCrops/{crop}/", "")
-    await gate.reached.wait()
-    writer.transport.abort()
-    await eventually(lambda: " 499 " in world.log())
-    gate.open()
-    assert (await (await world.as_("editor")).patch(f"FarmCrops/{crop}/", {})).status == 200  # which waits its turn
-    assert [request.method for request in world.writes] == ["PATCH"]
-
-
-async def test_a_write_that_could_not_be_recorded_is_not_forwarded(world, monkeypatch):
-    async def away(since):
-        raise UnavailableError("away")
-
-    olives, state = await world.as_("olives_admin"), world.gateway.state
-    with monkeypatch.context() as patch:
-        patch.setattr(state.store, "changes", away)
-        await eventually(lambda: state.fault)
-        for path in ("Farm/", "Observations/"):
-            assert (await olives.post(path, {"name": "x", "title": "x"})).status == 503
-    assert world.writes == []
-
-
-async def test_a_grant_that_ends_while_a_write_is_being_checked_does_not_count(world):
-    observation = world.plant("Observations", "a1")
-    gate = meddling.hold(world, "GET", "Observations/.+")
-    body = {"title": "x", "hasAgriParcel": world.ref("b1"), "relatedObservation": observation}
-    writing = asyncio.create_task((await world.as_("mixed")).post("Alerts/", body))
-    await gate.reached.wait()
-    await world.change(tenants.assign_farms, [world.ids["B"]], world.tenant_id("bees"))
-    gate.open()
-    assert_refused(world, await writing)
-
-
-async def test_a_session_that_runs_out_amid_a_write_is_not_let_through(world, monkeypatch):
-    gate = meddling.hold(world, "GET", "Farm/.+")
-    writing = asyncio.create_task((await world.as_("editor")).patch(f"Farm/{world.ids['A']}/", {"name": "x"}))
-    await gate.reached.wait()
-    monkeypatch.setattr(credentials, "time", SimpleNamespace(time=lambda: time.time() + 10**9))  # and nothing is stored
-    await asyncio.sleep(0.11)  # for so long a request remembers its caller
-    gate.open()
-    assert ((await writing).status, world.writes) == (401, [])
-
-
-async def test_a_platform_admin_who_is_demoted_amid_a_write_is_not_let_through(world):
-    editor = world.user("editor").id
-    await world.change(users.update, editor, {"platform_admin": True})
-    gate = meddling.hold(world, "GET", "Farm/.+")
-    writing = asyncio.create_task((await world.as_("editor")).patch(f"Farm/{world.ids['C']}/", {"name": "x"}))
-    await gate.reached.wait()
-    await world.change(users.update, editor, {"platform_admin": False})
-    gate.open()
-    assert_refused(world, await writing)
-
-
-@pytest.mark.parametrize("spelling", ["{}", "urn:uuid:{}", "%7B{}%7D"])
-async def test_a_write_waits_for_a_move_of_its_record_and_is_judged_after_it(world, spelling):
-    crop = world.plant("FarmCrops", "a1")
-    gate = meddling.hold(world, "PATCH", "FarmCrops/.+")
-    admin, editor = await world.as_("admin"), await world.as_("editor")
-    moving = asyncio.create_task(admin.patch(f"FarmCrops/{crop}/", {"hasAgriParcel": world.ref("c1")}))
-    await gate.reached.wait()
-    world.calendar.received.clear()
-    undoing = asyncio.create_task(
-        editor.patch(f"FarmCrops/{spelling.format(crop)}/", {"hasAgriParcel": world.ref("a1")})
-    )
-    await eventually(lambda: world.calendar.received)  # the early check of its URL, which it passes
-    for _ in range(5):  # whole requests, in which time an unhindered write would be forwarded
-        await editor.get("Pesticides/")
-    gate.open()
-    assert ((await moving).status, (await undoing).status) == (200, 403)
-    assert len(world.writes) == 1
-
-
-@pytest.mark.parametrize(("status", "body"), [(500, b""), (200, b"<html>")])
-async def test_a_move_whose_outcome_is_unknown_is_looked_up(world, status, body):
-    gate = meddling.hold(world, "GET", "FarmParcels/.+", after_acting=True)
-    meddling.answer(world, "PATCH", "FarmParcels/.+", body, status)
-    moving = asyncio.create_task((await world.as_("admin")).patch(f"FarmParcels/{world.ids['a1']}/", {}))
-    await gate.reached.wait()
-    world.records.save("FarmParcels", {"farm": world.ids["C"]}, world.ids["a1"])
-    gate.open()
-    await moving
-    assert world.view.parcels[world.ids["a1"]].farm_id == world.ids["C"]
-
-
-async def test_a_write_that_cannot_be_checked_is_not_forwarded(world):
-    meddling.answer(world, "GET", "FarmCrops/.+", b"", 500)
-    assert (await (await world.as_("editor")).delete(f"FarmCrops/{world.plant('FarmCrops', 'a1')}/")).status == 502
-    assert world.writes == []
-
-
-async def test_a_grant_on_what_is_gone_gives_nothing_until_it_returns(world):
-    plot, a1 = await world.as_("plot"), world.ids["a1"]
-    admin, editor = await world.as_("admin"), await world.as_("editor")
-    for path, client in ((f"FarmParcels/{a1}/", plot), (f"Farm/{world.ids['A']}/", editor)):
-        await admin.delete(path)
-        world.calendar.received.clear()
-        assert_refused(world, await client.post("Observations/", {"title": "x"}))
-    world.records.add("FarmParcels", a1, farm=world.records.add("Farm", world.ids["A"]))
-    assert await listed(plot, "FarmParcels/") == {a1}
-    assert (await plot.post("Observations/", {"title": "x"})).status == 201
