@@ -13,7 +13,6 @@ from gatekeeper.core.access.decision import Target, Verdict, decide
 from gatekeeper.core.directory import guests, scopes
 from gatekeeper.core.directory.authority import Authority, can_sign_in
 from gatekeeper.core.errors import BadGateway, Forbidden, Invalid, Refusal, Unavailable
-from gatekeeper.core.farms.judge import Finding
 from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.judging import judged
 from gatekeeper.core.memory.draft import Actor
@@ -22,6 +21,7 @@ from gatekeeper.core.memory.tenancy import guest_in
 from gatekeeper.core.memory.view import View
 from gatekeeper.core.registry.router import METHODS, Match
 from gatekeeper.core.short_session import short_session
+from gatekeeper.core.wall.judge import Finding
 from gatekeeper.stores.records import ACTIONS, Farm, Parcel, Record, User
 
 MAX_FINDINGS = 12

@@ -22,7 +22,7 @@ CORE = [
     "settings", "memory", "logs",
     "policies", "directory", "audit",
     "access", "registry", "auth",
-    "traffic", "mail", "farms", "wildcards", "cautions", "service_set_up",
+    "traffic", "mail", "wall", "farms", "wildcards", "cautions", "service_set_up",
     "gateway",
     "short_session", "owners", "judging", "explain", "transfer", "chores",
 ]  # fmt: skip
@@ -81,6 +81,11 @@ def test_imports_run_one_way():
 def test_each_part_of_core_has_its_floor_and_imports_nothing_above():
     assert sorted(CORE) == sorted({module.split(".")[1] for module in modules() if module.startswith("core.")})
     assert upward_in_core(modules()) == set()
+
+
+def test_the_policy_engine_imports_nothing_of_farmcalendars():
+    engine = [other for module, other in own_imports(modules()) if module.startswith(("core.owners", "core.policies"))]
+    assert "core.wall.judge" in engine and not [other for other in engine if other.startswith("core.farms")]
 
 
 def test_no_modules_import_each_other_in_a_circle():

@@ -11,12 +11,13 @@ from gatekeeper.core.farms import farmcalendar, mirror
 from gatekeeper.core.farms.costs import Costs
 from gatekeeper.core.farms.farmcalendar import Kind, Placement, UnreadableError
 from gatekeeper.core.farms.homes import Homes
-from gatekeeper.core.farms.source import Source, refusal_for
+from gatekeeper.core.farms.source import Source
 from gatekeeper.core.farms.sync import Sync
 from gatekeeper.core.memory.draft import SYSTEM, Draft
 from gatekeeper.core.memory.state import State
 from gatekeeper.core.settings.schema import Settings
 from gatekeeper.core.urls import addresses
+from gatekeeper.core.wall.sending import refusal_for
 from gatekeeper.stores.records import Route
 from gatekeeper.upstream.client import PooledClient
 
@@ -103,6 +104,9 @@ class Catalog:
                 self._note_misses(one for place in places for one in self._unknown(place))
             else:
                 await asyncio.gather(*map(self._shared, wanted))
+
+    async def settle_parcel(self, parcel_id: str) -> None:
+        await self.settle([Placement(Kind.LINKED, None, None, (parcel_id,))])
 
     def _wanted(self, places: list[Placement]) -> set[Wanted]:
         now = time.monotonic()

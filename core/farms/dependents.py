@@ -8,8 +8,9 @@ from gatekeeper.core.errors import Forbidden
 from gatekeeper.core.farms import envelopes, farmcalendar
 from gatekeeper.core.farms.farmcalendar import Kind, Placement, UnreadableError
 from gatekeeper.core.farms.judge import Judge
-from gatekeeper.core.farms.source import Source, refusal_for
+from gatekeeper.core.farms.source import Source
 from gatekeeper.core.pacing import in_slices
+from gatekeeper.core.wall.sending import refusal_for
 from gatekeeper.stores.records import Action
 
 

@@ -9,7 +9,8 @@ from msgspec import Raw
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.farms import envelopes, farmcalendar
 from gatekeeper.core.farms.farmcalendar import UnreadableError
-from gatekeeper.core.farms.source import Source, refusal_for
+from gatekeeper.core.farms.source import Source
+from gatekeeper.core.wall.sending import refusal_for
 
 COLLECTIONS = ("Observations", "Alerts")
 

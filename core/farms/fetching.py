@@ -12,15 +12,15 @@ from gatekeeper.core.farms.farmcalendar import Resource, UnreadableError
 from gatekeeper.core.farms.gathering import Gathering
 from gatekeeper.core.farms.judge import Judge
 from gatekeeper.core.farms.narrowing import Narrowing, can_narrow
-from gatekeeper.core.farms.replies import Reply, asking_for, failure, harmless
-from gatekeeper.core.farms.source import LARGE_BYTES, Source, open_large, refusal_for
+from gatekeeper.core.farms.source import LARGE_BYTES, Source, open_large
 from gatekeeper.core.pacing import breathe
 from gatekeeper.core.registry.router import Match
 from gatekeeper.core.settings.schema import LimitSettings
 from gatekeeper.core.urls import paths
+from gatekeeper.core.wall.replies import Reply, asking_for, failure, harmless
+from gatekeeper.core.wall.sending import refusal_for, reply_to
 from gatekeeper.upstream.answer import Headers
 from gatekeeper.upstream.client import PooledClient
-from gatekeeper.upstream.errors import UpstreamError
 from gatekeeper.upstream.exchange import Exchange
 
 
@@ -156,15 +156,12 @@ class ScopedRead:
         exchange = self._client.exchange(upstream.origin, method, target, asking_for(accept, self._headers), body)
         self._exchanges.append(exchange)
         try:
-            await exchange.start()
-            answer = await exchange.head()
-            content = await exchange.read_all(self._limits.scoped_answer_bytes)
-        except UpstreamError as error:
-            raise refusal_for(error, self._limits.scoped_answer_bytes) from error
+            reply = await reply_to(exchange, self._limits.scoped_answer_bytes)
         finally:
-            exchange.close()
             self._exchanges.remove(exchange)
-        return Reply(answer.status, answer.headers if method == "HEAD" else harmless(answer.headers), content)
+        if method != "HEAD":
+            reply.headers = harmless(reply.headers)
+        return reply
 
     def _format(self) -> tuple[str, str]:
         """The query and the Accept header that get JSON: plain if the client asked for that, else JSON-LD."""

@@ -14,9 +14,10 @@ from gatekeeper.core.farms.catalog import SYNC_INSTEAD, Catalog
 from gatekeeper.core.farms.envelopes import Envelope
 from gatekeeper.core.farms.farmcalendar import Kind, Placement, UnreadableError
 from gatekeeper.core.farms.judge import parcel_place
-from gatekeeper.core.farms.replies import Reply
-from gatekeeper.core.farms.source import open_large, refusal_for
+from gatekeeper.core.farms.source import open_large
 from gatekeeper.core.pacing import in_slices
+from gatekeeper.core.wall.replies import Reply
+from gatekeeper.core.wall.sending import refusal_for
 from gatekeeper.upstream.answer import Headers
 from gatekeeper.upstream.errors import AnswerTooLargeError
 

@@ -6,14 +6,13 @@ from contextlib import suppress
 from msgspec import Raw
 
 from gatekeeper.core.access.callers import Caller, Callers
-from gatekeeper.core.access.decision import Target, Verdict, decide
-from gatekeeper.core.access.trace import Trace
+from gatekeeper.core.access.decision import Target, Verdict
 from gatekeeper.core.farms import envelopes, farmcalendar, mirror
 from gatekeeper.core.farms.catalog import Catalog
 from gatekeeper.core.farms.farmcalendar import Kind, Placement, UnreadableError
+from gatekeeper.core.wall import judge
+from gatekeeper.core.wall.judge import Finding as Finding
 from gatekeeper.stores.records import Action, Service
-
-Finding = tuple[Action, Target, Verdict]
 
 
 def farm_place(farm_id: str) -> Placement:
@@ -25,17 +24,12 @@ def parcel_place(parcel_id: str) -> Placement:
     return Placement(Kind.LINKED, None, None, (parcel_id,))
 
 
-class Judge:
-    """For one request. `caller` is asked anew for each verdict, so rights that end meanwhile do not count."""
+class Judge(judge.Judge):
+    catalog: Catalog
 
     def __init__(self, catalog: Catalog, callers: Callers, service: Service, caller: Callable[[], Caller]) -> None:
-        self.catalog = catalog
+        super().__init__(catalog, service, caller)
         self.callers = callers
-        self.service = service
-        self.caller = caller
-        self.findings: list[Finding] | None = None  # `explain` sets a list here, to follow along
-        self.trace: Trace | None = None  # and the proxy this, for the audit trail
-        self._view = catalog.state.view
 
     @property
     def has_one_tenant(self) -> bool:
@@ -44,14 +38,6 @@ class Judge:
     def kind_of(self, collection: str) -> Kind:
         shared = self.catalog.settings.shared_collections
         return farmcalendar.kind_of(collection, shared, self.service.private_materials)
-
-    def decide(self, action: Action, target: Target) -> Verdict:
-        verdict = decide(self.caller(), action, target)
-        if self.findings is not None:
-            self.findings.append((action, target, verdict))
-        if self.trace is not None:
-            self.trace.note(action, target, verdict)
-        return verdict
 
     def note_hidden(self, kind: Kind, record: Raw) -> None:
         """For the trace: a record that was left out by its home alone has had no verdict."""
@@ -78,7 +64,7 @@ class Judge:
         if place.kind is Kind.PARCEL:  # its own word for its farm is newer than the mirror's
             return [Target(self.service, "parcel", self.owner_of_farm(place.farm_id), place.farm_id, place.id)]
         if place.parcel_ids:
-            return [self._parcel_target(parcel_id) for parcel_id in place.parcel_ids]
+            return [self.parcel_target(self.service, parcel_id) for parcel_id in place.parcel_ids]
         ownership = self._view.ownerships.get(place.id)
         default = mirror.default_tenant_id(self._view, self.catalog.settings.default_tenant)
         owner = (ownership.tenant_id or None) if ownership else default
@@ -90,12 +76,3 @@ class Judge:
             farm_id = farm.id if farm and not farm.gone else None
             return [Target(self.service, "farm", farm.tenant_id if farm else owner, farm_id)]
         return [Target(self.service, "tenant", owner, only_tenant=self.has_one_tenant, user_id=maker)]
-
-    def _parcel_target(self, parcel_id: str) -> Target:
-        parcel = self._view.parcels.get(parcel_id)
-        farm_id = parcel.farm_id if parcel and not parcel.gone else None
-        return Target(self.service, "parcel", self.owner_of_farm(farm_id), farm_id, parcel_id)
-
-    def owner_of_farm(self, farm_id: str | None) -> str | None:
-        farm = self._view.farms.get(farm_id)
-        return farm.tenant_id if farm and not farm.gone else None

@@ -14,11 +14,11 @@ from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.farms import envelopes, farmcalendar
 from gatekeeper.core.farms.catalog import Catalog
 from gatekeeper.core.farms.farmcalendar import UnreadableError
-from gatekeeper.core.farms.source import refusal_for
 from gatekeeper.core.farms.sync import status_of
 from gatekeeper.core.memory.draft import Actor
 from gatekeeper.core.memory.view import View
 from gatekeeper.core.pacing import in_slices
+from gatekeeper.core.wall.sending import refusal_for
 from gatekeeper.stores.records import Mirrored
 
 M = TypeVar("M", bound=Mirrored)

@@ -17,8 +17,8 @@ from gatekeeper.core.farms.farmcalendar import Kind, Resource
 from gatekeeper.core.farms.gathering import Gathering, NeedsWholeListError, PartFailedError, UnfitUpstreamError
 from gatekeeper.core.farms.judge import Judge
 from gatekeeper.core.farms.parts import Parts, parts_of
-from gatekeeper.core.farms.replies import Reply
 from gatekeeper.core.urls import paths
+from gatekeeper.core.wall.replies import Reply
 from gatekeeper.stores.records import Route
 
 WORTH_SPARING = 10  # records: for fewer, a list is taken whole

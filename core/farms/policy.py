@@ -13,13 +13,13 @@ from gatekeeper.core.farms.dependents import DependentsCheck
 from gatekeeper.core.farms.farmcalendar import UnreadableError
 from gatekeeper.core.farms.fetching import ScopedRead
 from gatekeeper.core.farms.recording import Recorder
-from gatekeeper.core.farms.replies import Reply as Reply
-from gatekeeper.core.farms.replies import failure
-from gatekeeper.core.farms.source import refusal_for
 from gatekeeper.core.farms.turns import Turns
 from gatekeeper.core.farms.writing import Fields, Stored, WriteCheck
 from gatekeeper.core.memory.draft import Actor
 from gatekeeper.core.pacing import parsed
+from gatekeeper.core.wall.replies import Reply as Reply
+from gatekeeper.core.wall.replies import failure
+from gatekeeper.core.wall.sending import refusal_for
 
 _turns = Turns()
 

@@ -5,27 +5,14 @@ from urllib.parse import quote, urlencode
 
 from msgspec import Raw
 
-from gatekeeper.core.errors import BadGateway, Refusal
 from gatekeeper.core.farms import envelopes, farmcalendar
 from gatekeeper.core.farms.farmcalendar import UnreadableError
 from gatekeeper.core.pacing import breathe
+from gatekeeper.core.wall.sending import refusal_for
 from gatekeeper.upstream.client import PooledClient
-from gatekeeper.upstream.errors import AnswerTooLargeError, UpstreamError, UpstreamTimeoutError
+from gatekeeper.upstream.errors import UpstreamError
 
 LARGE_BYTES = 4 * 1024 * 1024
-
-
-def refusal_for(error: UpstreamError | UnreadableError, limit: int = 0) -> Refusal:
-    """What the caller is told. The upstream's address goes only into the cause, for the log."""
-    cause = str(error)
-    if isinstance(error, UpstreamTimeoutError):
-        return BadGateway("The service did not answer in time.", status=504, code="gateway_timeout", cause=cause)
-    if isinstance(error, AnswerTooLargeError):
-        message = f"The service's answer is over the limit of {limit:,} bytes (limits.scoped_answer_bytes)."
-        return BadGateway(message, code="answer_too_large", cause=cause)
-    if isinstance(error, UnreadableError):
-        return BadGateway("The service's answer could not be checked.", code="unfilterable_answer", cause=cause)
-    return BadGateway("The service is unreachable, or its answer is broken.", cause=cause)
 
 
 async def open_large(body: bytes) -> envelopes.Envelope:

@@ -7,12 +7,12 @@ from gatekeeper.core.access.decision import Target, Verdict
 from gatekeeper.core.directory.guests import is_kept_apart
 from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.errors import Forbidden, Hidden
-from gatekeeper.core.farms.judge import Judge, parcel_place
 from gatekeeper.core.owners import ledger
 from gatekeeper.core.owners.answers import Row
 from gatekeeper.core.owners.elsewhere import is_exempt
 from gatekeeper.core.policies import ids
 from gatekeeper.core.policies.rules import Collection
+from gatekeeper.core.wall.judge import Judge
 from gatekeeper.stores.records import Action, Owner
 
 _URN_START = re.compile(r"^urn:(?:\w+:){1,3}", re.ASCII)
@@ -83,26 +83,19 @@ class Guard:
     async def require_parcels(self, values: Iterable[object], stored: bool = False) -> None:
         """FarmCalendar's, by id or URN. `stored`: the request may leave a record that names them."""
         for value in values:
-            self._calendar().decide("view", Target(self.state.view.services[FARM_CALENDAR])).enforce()
+            self.judge.decide("view", Target(self.state.view.services[FARM_CALENDAR])).enforce()
             parcel_id = ids.spelled("uuid", _URN_START.sub("", value) if isinstance(value, str) else None)
             if parcel_id is None:
                 raise Hidden
-            await self.judge.catalog.settle([parcel_place(parcel_id)])
+            await self.judge.catalog.settle_parcel(parcel_id)
             self._enforce_parcel(parcel_id, stored)
             self._parcels.append((parcel_id, stored))
 
-    def _calendar(self) -> Judge:
-        judge = self.judge
-        calendar = Judge(judge.catalog, judge.callers, self.state.view.services[FARM_CALENDAR], judge.caller)
-        calendar.findings, calendar.trace = judge.findings, judge.trace
-        return calendar
-
     def _enforce_parcel(self, parcel_id: str, stored: bool) -> None:
-        calendar = self._calendar()
-        if calendar.service.access == "scoped" and not calendar.verdict_now("view", parcel_place(parcel_id)).allowed:
+        parcel = self.judge.parcel_target(self.state.view.services[FARM_CALENDAR], parcel_id)
+        if parcel.service.access == "scoped" and not self.judge.decide("view", parcel).allowed:
             raise Hidden
         if hosts := self.judge.caller().hosts:  # the parcel's tenant says which services may be used on it
-            [parcel] = calendar.targets(parcel_place(parcel_id))
             self.judge.decide(self.action, Target(self.service, tenant_id=parcel.tenant_id)).enforce()
             if stored and parcel.tenant_id in hosts:
                 message = "What you make here is not your host's, so it may not name a parcel of theirs."

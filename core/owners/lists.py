@@ -8,12 +8,12 @@ from urllib.parse import quote, urlencode
 from msgspec import Raw
 
 from gatekeeper.core.errors import BadGateway, Refusal
-from gatekeeper.core.farms.source import refusal_for
 from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.memory.draft import SYSTEM
 from gatekeeper.core.owners import answers, ledger
 from gatekeeper.core.policies.rules import Collection, Policy
 from gatekeeper.core.urls.addresses import Upstream
+from gatekeeper.core.wall.sending import refusal_for
 from gatekeeper.stores.records import Service
 from gatekeeper.upstream.errors import UpstreamError
 

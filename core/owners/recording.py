@@ -6,7 +6,6 @@ from collections.abc import Awaitable, Callable, Iterable
 
 from gatekeeper.core import waits
 from gatekeeper.core.errors import BadGateway, Forbidden, Invalid, Refusal, Taken, Unavailable
-from gatekeeper.core.farms.replies import Reply
 from gatekeeper.core.memory.draft import Actor, Draft
 from gatekeeper.core.memory.insisting import insist, not_recorded
 from gatekeeper.core.owners import answers, ledger
@@ -16,6 +15,7 @@ from gatekeeper.core.owners.lists import Lists, Records
 from gatekeeper.core.owners.turns import Turns
 from gatekeeper.core.policies import ids
 from gatekeeper.core.policies.rules import Collection, Mention, Policy, Rule
+from gatekeeper.core.wall.replies import Reply
 from gatekeeper.stores.records import Owner
 
 FREED_SECONDS = 1  # until every gateway has heard that a name is free, its last owner could read what is put there

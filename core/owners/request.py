@@ -1,15 +1,11 @@
 """One request to a service with a policy, from the check before it to the filtered answer after it."""
 
-import asyncio
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 
 from gatekeeper.core.access import admission
 from gatekeeper.core.errors import BadGateway, Forbidden, Hidden, Invalid, NotFound, Refusal
-from gatekeeper.core.farms.judge import Judge
-from gatekeeper.core.farms.replies import Reply, asking_for, harmless
-from gatekeeper.core.farms.source import refusal_for
 from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.memory.draft import SYSTEM, Actor
 from gatekeeper.core.owners.guard import Guard
@@ -21,9 +17,11 @@ from gatekeeper.core.pacing import SLICE_BYTES
 from gatekeeper.core.policies import ids, reading
 from gatekeeper.core.policies.rules import Mention
 from gatekeeper.core.registry.router import Match
+from gatekeeper.core.wall.judge import Judge
+from gatekeeper.core.wall.replies import Reply, asking_for, harmless
+from gatekeeper.core.wall.sending import reply_to
 from gatekeeper.stores.records import Owner
 from gatekeeper.upstream.answer import Headers
-from gatekeeper.upstream.errors import UpstreamError
 from gatekeeper.upstream.exchange import Exchange
 
 _EVERYONES = Owner(id="", common=True)  # stands for all that a route may touch, where that cannot be told
@@ -193,19 +191,10 @@ class PolicyRequest:
         )
         if self.is_write:
             exchange.send_once()
-        upload = None
-        try:
-            await exchange.start()
-            upload = asyncio.create_task(_upload(exchange, body)) if is_large else None
-            answer = await exchange.head()
-            content = await exchange.read_all(limit)
-        except UpstreamError as error:
-            raise refusal_for(error, limit) from error
-        finally:
-            exchange.close()
-            if upload is not None:
-                upload.cancel()
-        return Reply(answer.status, harmless(answer.headers) if self._filters else answer.headers, content)
+        reply = await reply_to(exchange, limit, body if is_large else None)
+        if self._filters:
+            reply.headers = harmless(reply.headers)
+        return reply
 
     def _outgoing(self) -> Headers:
         headers = self._headers
@@ -214,9 +203,3 @@ class PolicyRequest:
         if self._inputs.body and not any(name == "Content-Type" for name, _ in headers):  # `fill` has made it
             headers = [*headers, ("Content-Type", "application/json")]
         return headers
-
-
-async def _upload(exchange: Exchange, body: bytes) -> None:
-    for start in range(0, len(body), SLICE_BYTES):
-        await (exchange.write(body[start : start + SLICE_BYTES]) or asyncio.sleep(0))
-    exchange.end()

@@ -12,10 +12,11 @@ from gatekeeper.core.access.decision import Target, decide
 from gatekeeper.core.access.trace import Trace
 from gatekeeper.core.audit.trail import Concern
 from gatekeeper.core.errors import BadGateway, Refusal
-from gatekeeper.core.judging import Judged, judged
+from gatekeeper.core.judging import judged
 from gatekeeper.core.registry.router import Match
 from gatekeeper.core.traffic import Contact
 from gatekeeper.core.urls import paths
+from gatekeeper.core.wall.interface import Judged
 from gatekeeper.handlers import refusals
 from gatekeeper.handlers.base import Access
 from gatekeeper.handlers.proxy import headers

@@ -6,9 +6,9 @@ from io import BytesIO
 from typing import Protocol
 
 from gatekeeper.core.errors import TooLarge
-from gatekeeper.core.farms.source import refusal_for
-from gatekeeper.core.judging import Judged
 from gatekeeper.core.pacing import SLICE_BYTES
+from gatekeeper.core.wall.interface import Judged
+from gatekeeper.core.wall.sending import refusal_for
 from gatekeeper.handlers.proxy.answering import AnsweringHandler
 from gatekeeper.upstream.errors import UpstreamError
 from gatekeeper.upstream.exchange import Exchange

@@ -10,12 +10,12 @@ from tornado.iostream import StreamClosedError
 
 from gatekeeper.core.access.callers import Caller
 from gatekeeper.core.errors import BadGateway, Forbidden, NotFound, Refusal
-from gatekeeper.core.farms.source import refusal_for
-from gatekeeper.core.judging import Judged
 from gatekeeper.core.memory.view import View
 from gatekeeper.core.owners.elsewhere import is_exempt
 from gatekeeper.core.policies import reading
 from gatekeeper.core.registry.router import Match
+from gatekeeper.core.wall.interface import Judged
+from gatekeeper.core.wall.sending import refusal_for
 from gatekeeper.handlers.proxy.answering import AnsweringHandler
 from gatekeeper.handlers.proxy.frames import Frames
 from gatekeeper.handlers.proxy.relays import Streamed

@@ -1,0 +1,41 @@
+"""What the proxy and `explain` need of either engine."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from gatekeeper.core.memory.draft import Actor
+from gatekeeper.core.wall.replies import Reply
+
+
+class Judged(Protocol):
+    """One admitted request. If it `streams`, call `check_url` and forward it; if not, call `read` or `write`."""
+
+    written: bool  # it has been forwarded, and is seen through whatever happens
+    is_write: bool
+
+    @property
+    def streams(self) -> bool:
+        """Whether there is nothing to judge or to record in its body or its answer."""
+
+    @property
+    def is_list(self) -> bool: ...
+
+    @property
+    def body_setting(self) -> str:
+        """The name of the limit on its body."""
+
+    async def check_url(self) -> None:
+        """Refuse what can be refused before the body has been read."""
+
+    async def check(self, body: bytes) -> object:
+        """Every check of a write, with nothing sent."""
+
+    def confirm(self) -> None:
+        """Refuse a stream that `check_url` would no longer allow."""
+
+    async def read(self, relocate: Callable[[str], str]) -> Reply: ...
+
+    async def write(self, actor: Actor, body: bytes) -> Reply: ...
+
+    def abandon(self) -> None:
+        """Nobody waits for the answer any more."""
