@@ -5,10 +5,14 @@ import errno
 import ipaddress
 import os
 import socket
+import struct
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple, Protocol, cast
 from urllib.parse import urlsplit
+
+_NO_LINGER = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)
 
 
 def default_port(scheme: str) -> int:
@@ -50,6 +54,7 @@ class Connection(asyncio.Protocol):
 
     def __init__(self, origin: Origin, on_lost: Callable[["Connection"], None]) -> None:
         self.origin = origin
+        self.caller = ""  # the Authorization header of every request that it carries
         self.listener: Listener | None = None
         self.congested = False
         self.idle_since = 0.0
@@ -74,6 +79,13 @@ class Connection(asyncio.Protocol):
     def close(self) -> None:
         self.listener = None
         self.transport.abort()
+
+    def reset(self) -> None:
+        """Close an idle connection and free its port at once. A plain close would keep that for a minute."""
+        if not self.transport.is_closing():
+            with suppress(OSError):
+                self.transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _NO_LINGER)
+        self.close()
 
     # What the event loop tells us.
 

@@ -17,6 +17,8 @@ _BODY_EXPECTED = frozenset({"POST", "PUT", "PATCH"})
 class Exchange:
     """Call `start`; for a streamed body, `write` and `end`; `head`; then `read` or `read_all`; and `close`.
 
+    It shares a connection only with exchanges that have the same Authorization header.
+
     An upstream may close a pooled connection just as a request goes out, and nobody can then tell whether
     it arrived. A request that is safe to repeat is then sent again. Any other is sent once, and so takes
     only a connection that was in use a moment ago, or else a new one.
@@ -46,6 +48,7 @@ class Exchange:
         self.origin = origin
         self.answer = Answer(to_head_request=method == "HEAD")
         self._pool = pool
+        self._caller = "\n".join([value for name, value in headers if name.lower() == "authorization"])
         self._request = head.encode("latin-1") + b"\r\n\r\n" + (body or b"")
         self._sent = body is not None
         self._unsent = length  # of a streamed body
@@ -66,13 +69,15 @@ class Exchange:
         await asyncio.sleep(0)  # so the requests of one turn go out together, which wakes their upstream less often
         if self._error is not None:  # closed meanwhile
             raise self._error
-        connection = self._pool.take(self.origin) if self._repeatable else self._pool.take_recent(self.origin)
+        take = self._pool.take if self._repeatable else self._pool.take_recent
+        connection = take(self.origin, self._caller)
         self._may_resend = self._repeatable and connection is not None
         await self._send_on(connection)
 
     async def _send_on(self, connection: Connection | None) -> None:
         if connection is None:
             connection = await self._pool.connect(self.origin)
+            connection.caller = self._caller
         if self._error is not None:  # closed while connecting
             connection.close()
             raise self._error

@@ -1,4 +1,8 @@
-"""Opens connections, and keeps the idle ones. It never makes a request wait for a free slot."""
+"""Opens connections, and keeps the idle ones. It never makes a request wait for a free slot.
+
+A connection serves one caller all its life. uvicorn closes it whenever work that an earlier request left behind
+fails, and whatever is on it by then is lost. That must never be someone else's.
+"""
 
 import asyncio
 import ipaddress
@@ -11,8 +15,8 @@ from gatekeeper.upstream import tls
 from gatekeeper.upstream.connection import Connection, Origin, unmapped
 from gatekeeper.upstream.errors import UpstreamError
 
-MAX_IDLE = 128  # per origin
-IDLE_SECONDS = 30
+MAX_IDLE = 256  # over all origins and callers
+IDLE_SECONDS = 1  # or the connections of callers who have gone would fill a server: waitress takes only 100
 RECENT_SECONDS = 0.5  # servers keep an idle connection for longer: gunicorn 2 s, uvicorn and Node.js 5 s
 WARY_SECONDS = 600  # how long an upstream that did not is given a new connection for each write
 MAX_LOOKUPS = 64  # of different names at once
@@ -30,7 +34,8 @@ class Pool:
         self.silence_seconds = silence_seconds
         self._connect_seconds = connect_seconds
         self._ca_file = ca_file
-        self._idle: dict[Origin, dict[Connection, None]] = {}  # oldest first
+        self._idle: dict[Connection, None] = {}  # oldest first
+        self._idle_of: dict[tuple[Origin, str], list[Connection]] = {}  # the same, by origin and caller
         self._wary_until: dict[Origin, float] = {}
         self._resolving: dict[str, asyncio.Future[list[str]]] = {}
         # Threads of its own, so that a name server that hangs holds up no other work.
@@ -41,24 +46,23 @@ class Pool:
         self._watch: asyncio.TimerHandle | None = None
         self._closed = False
 
-    def take(self, origin: Origin) -> Connection | None:
-        idle = self._idle.get(origin)
-        while idle:
-            connection, _ = idle.popitem()
+    def take(self, origin: Origin, caller: str = "") -> Connection | None:
+        while idle := self._idle_of.get((origin, caller)):
+            self._remove(connection := idle[-1])
             if not connection.transport.is_closing():
                 return connection
             self.note_lost(connection)
         return None
 
-    def take_recent(self, origin: Origin) -> Connection | None:
+    def take_recent(self, origin: Origin, caller: str = "") -> Connection | None:
         """For a request that cannot be sent again: only a connection that the upstream is not about to close."""
-        connection, now = self.take(origin), self.loop.time()
+        connection, now = self.take(origin, caller), self.loop.time()
         if connection is None:
             return None
         if self._wary_until.get(origin, 0) <= now < connection.recent_until and connection.is_quiet():
             return connection
         self.note_lost(connection)
-        connection.close()  # a new one takes its place, or a run of writes would fill the pool
+        connection.reset()  # a new one takes its place, or a run of writes would fill the pool
         return None
 
     def note_lost(self, connection: Connection) -> None:
@@ -76,10 +80,11 @@ class Pool:
         connection.idle_since = self.loop.time()
         # uvicorn hangs up a moment after it has answered 500, and does not say that it will.
         connection.recent_until = 0 if after_error else connection.idle_since + RECENT_SECONDS
-        idle = self._idle.setdefault(connection.origin, {})
-        idle[connection] = None
-        if len(idle) > MAX_IDLE:
-            self._discard(next(iter(idle)))
+        self._idle[connection] = None
+        self._idle_of.setdefault((connection.origin, connection.caller), []).append(connection)
+        if len(self._idle) > MAX_IDLE:
+            self._remove(oldest := next(iter(self._idle)))
+            oldest.reset()
         if self._sweep is None:
             self._sweep = self.loop.call_later(IDLE_SECONDS, self._close_old)
 
@@ -150,22 +155,25 @@ class Pool:
         return tls.SecureConnection(origin, self._lost, self._tls_context)
 
     def _lost(self, connection: Connection) -> None:
-        if connection in self._idle.get(connection.origin, ()):
-            del self._idle[connection.origin][connection]
+        if connection in self._idle:
+            self._remove(connection)
             self.note_lost(connection)
 
-    def _discard(self, connection: Connection) -> None:
-        del self._idle[connection.origin][connection]
-        connection.close()
+    def _remove(self, connection: Connection) -> None:
+        key = connection.origin, connection.caller
+        del self._idle[connection]
+        self._idle_of[key].remove(connection)
+        if not self._idle_of[key]:
+            del self._idle_of[key]
 
     def _close_idle_before(self, moment: float) -> None:
-        for connection in [c for idle in self._idle.values() for c in idle if c.idle_since <= moment]:
-            self._discard(connection)
-        self._idle = {origin: idle for origin, idle in self._idle.items() if idle}
+        for connection in [one for one in self._idle if one.idle_since <= moment]:
+            self._remove(connection)
+            connection.close()
 
     def _close_old(self) -> None:
         self._close_idle_before(self.loop.time() - IDLE_SECONDS)
-        self._sweep = self.loop.call_later(IDLE_SECONDS, self._close_old) if self._idle else None
+        self._sweep = self.loop.call_later(IDLE_SECONDS / 10, self._close_old) if self._idle else None
 
     def close(self) -> None:
         self._closed = True

@@ -1,11 +1,14 @@
 import pytest
 
+from gatekeeper.upstream import pool
 from gatekeeper.upstream.client import PooledClient
 from tests.support.wire import Upstream
 
 
 @pytest.fixture
-def make_client(cleanup):
+def make_client(cleanup, monkeypatch):
+    monkeypatch.setattr(pool, "IDLE_SECONDS", 60)  # however busy the machine is
+
     def make(**options):
         client = PooledClient(force_instance=True, **options)
         cleanup.callback(client.close)

@@ -2,7 +2,9 @@
 
 import asyncio
 import socket
+import sys
 import threading
+from pathlib import Path
 
 import pytest
 
@@ -160,6 +162,34 @@ async def test_idle_connections_are_few_and_do_not_stay(client, upstream, monkey
     await eventually(lambda: len(upstream.open) == 2)
     client.close()
     await eventually(lambda: not upstream.open)
+
+
+async def test_each_caller_reuses_only_their_own_connections(client, upstream, long_moment):
+    callers = {}
+
+    async def script(request, wire):
+        callers.setdefault(wire, set()).add(request["Authorization"])
+        await replying(answer())(request, wire)
+
+    upstream.script = script
+    for method in ("GET", "DELETE", "GET"):
+        for headers in ({"Authorization": "a"}, {"authorization": "b"}, {}):
+            await client.fetch(upstream.url, method=method, headers=headers)
+    assert list(callers.values()) == [{"a"}, {"b"}, {None}]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It reads /proc.")
+async def test_more_writers_than_connections_are_kept_leave_no_port_waiting(client, upstream, long_moment, monkeypatch):
+    def waiting():
+        lines = map(str.split, Path("/proc/net/tcp").read_text().splitlines())
+        return {line[1] for line in lines if line[2].endswith(f":{upstream.port:04X}") and line[3] == "06"}
+
+    monkeypatch.setattr(pool, "MAX_IDLE", 2)
+    before = waiting()
+    for caller in "abcdefabcdef":
+        await client.fetch(upstream.url, method="DELETE", headers={"Authorization": caller})
+    await eventually(lambda: len(upstream.open) == 2)
+    assert (upstream.connections, waiting() - before) == (12, set())
 
 
 async def test_an_idle_connection_is_closed_in_time(client, upstream, monkeypatch):
