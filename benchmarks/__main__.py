@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import console, fairness, footprint, lists, policies, rates
+from benchmarks import console, fairness, footprint, greed, lists, policies, rates
 from benchmarks.rig import Rig
 
 PARTS = {
@@ -21,6 +21,7 @@ PARTS = {
     "start-up": footprint.start_up,
     "streams": footprint.streams,
     "waits": fairness.waits,
+    "greed": greed.run,
     "download": fairness.download,
     "console": console.run,
     "soak": footprint.soak,
