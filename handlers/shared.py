@@ -11,10 +11,10 @@ from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.logs import Log
 from gatekeeper.core.urls.addresses import Place
 from gatekeeper.handlers.cors import Cors
-from gatekeeper.handlers.crowding import Allowance
 from gatekeeper.handlers.forwarding import TrustedProxies
+from gatekeeper.handlers.holding import SharedAllowance
 
-MAX_HELD = 8  # scoped bodies of the largest size that slow clients may keep in memory at once
+MAX_HELD = 8  # scoped bodies of the largest size that may be in memory at once
 
 
 class OpenRequest(Protocol):
@@ -37,7 +37,7 @@ class Shared(web.Application):
         self.body_limit = limits.body_bytes
         per_minute = limits.requests_per_minute
         self.request_limit = RequestLimit(per_minute, limits.request_burst) if per_minute else None
-        self.held = Allowance(MAX_HELD * max(limits.scoped_answer_bytes, limits.scoped_write_bytes))
+        self.held = SharedAllowance(MAX_HELD * max(limits.scoped_answer_bytes, limits.scoped_write_bytes))
 
     def local_path(self, path: str) -> str:
         """With one leading slash, and without the prefix of server.public_url if the proxy left it on."""

@@ -1,6 +1,8 @@
 """One request and its answer, streamed both ways with back-pressure."""
 
 import asyncio
+from collections.abc import Callable
+from contextvars import ContextVar
 from io import BytesIO
 
 from gatekeeper.upstream.answer import Answer, Headers
@@ -9,6 +11,10 @@ from gatekeeper.upstream.errors import AnswerTooLargeError, UpstreamError, Upstr
 from gatekeeper.upstream.pool import Pool
 
 HIGH_WATER = 256 * 1024  # unread bytes at which the upstream is made to wait
+
+# Whoever sets this is told of each piece of a large answer that `read_all` holds, in their task and those that it
+# starts. They may close the exchange, or raise UpstreamError.
+on_holding: ContextVar[Callable[["Exchange", int], None] | None] = ContextVar("on_holding", default=None)
 
 _REPEATABLE = frozenset({"GET", "HEAD", "OPTIONS"})
 _BODY_EXPECTED = frozenset({"POST", "PUT", "PATCH"})
@@ -49,7 +55,12 @@ class Exchange:
         self.answer = Answer(to_head_request=method == "HEAD")
         self._pool = pool
         self._caller = "\n".join([value for name, value in headers if name.lower() == "authorization"])
-        self._request = head.encode("latin-1") + b"\r\n\r\n" + (body or b"")
+        self._request = head.encode("latin-1") + b"\r\n\r\n"
+        self._large_body = b""  # kept apart, which spares it a copy
+        if body and len(body) > HIGH_WATER:
+            self._large_body = body
+        elif body:
+            self._request += body
         self._sent = body is not None
         self._unsent = length  # of a streamed body
         self._repeatable = body == b"" and method in _REPEATABLE
@@ -86,6 +97,8 @@ class Exchange:
         self._connection = connection
         connection.listener = self
         connection.write(self._request)
+        if self._large_body:
+            connection.write(self._large_body)
         self._progress_at = self._pool.loop.time()
         self._pool.watch(self._check_silence)
 
@@ -146,12 +159,17 @@ class Exchange:
 
     async def read_all(self, limit: int) -> bytes:
         answer = self.answer
-        if answer.complete and answer.buffered <= limit:
+        if answer.complete and answer.buffered <= min(limit, HIGH_WATER):
             return answer.take()
         body = BytesIO()  # and no list, which an answer in tiny chunks would make many times its size
-        while max(body.tell(), answer.length or 0) <= limit:
-            if not body.write(await self.read()):
-                return body.getvalue()
+        tell, told = on_holding.get(), 0
+        with body:  # or an error's traceback would keep it
+            while max(body.tell(), answer.length or 0) <= limit:
+                if not body.write(await self.read()):
+                    return body.getvalue()
+                if tell is not None and body.tell() > HIGH_WATER:  # so much, any stream may hold
+                    tell(self, body.tell() - told)
+                    told = body.tell()
         raise AnswerTooLargeError(f"{self.origin.authority} sent more than {limit} bytes")
 
     def close(self) -> None:

@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Iterable
+from contextvars import Context
 
 from gatekeeper.core.auth.tokens import Tokens
 from gatekeeper.core.directory.services import FARM_CALENDAR
@@ -117,7 +118,8 @@ class Catalog:
         if task is None:
             if len(self._pending) >= MAX_WAITING_LOOKUPS:
                 raise Unavailable("Too many farms and parcels are being looked up. Try again shortly.", code="busy")
-            task = self._pending[wanted] = asyncio.create_task(self.look_up(*wanted) if wanted else self._sync())
+            work = self.look_up(*wanted) if wanted else self._sync()
+            task = self._pending[wanted] = asyncio.create_task(work, context=Context())  # on no request's account
             task.add_done_callback(lambda _: self._pending.pop(wanted))
         await asyncio.shield(task)
 

@@ -1,17 +1,19 @@
 """The two ways in which an admitted request travels: streamed as it comes, or held to be judged."""
 
 import asyncio
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Callable
 from io import BytesIO
 from typing import Protocol
 
-from gatekeeper.core.errors import TooLarge
+from gatekeeper.core.errors import Refusal, TooLarge
 from gatekeeper.core.pacing import SLICE_BYTES
 from gatekeeper.core.wall.interface import Judged
+from gatekeeper.core.wall.replies import Reply
 from gatekeeper.core.wall.sending import refusal_for
+from gatekeeper.handlers.holding import short_of_room
 from gatekeeper.handlers.proxy.answering import AnsweringHandler
 from gatekeeper.upstream.errors import UpstreamError
-from gatekeeper.upstream.exchange import Exchange
+from gatekeeper.upstream.exchange import HIGH_WATER, Exchange, on_holding
 
 
 class Relay(Protocol):
@@ -94,11 +96,55 @@ class Streamed:
         await client.send_last(piece)
 
 
+class _Answers:
+    """Counts the large answers that an engine fetches for one request.
+
+    Connections and timers keep their context, and so this, long after the request. By then it refers to nothing.
+    """
+
+    size = 0
+    refused = False
+
+    def __init__(self) -> None:
+        self.take_room: Callable[[int], None] | None = None
+        self._exchanges: set[Exchange] = set()
+
+    def hold(self, exchange: Exchange, size: int) -> None:
+        if self.take_room is not None and not self.refused:
+            self._exchanges.add(exchange)
+            self.size += size
+            try:
+                self.take_room(size)
+            except Refusal:
+                self.refused = True
+        if self.refused:
+            raise UpstreamError("the gateway has no room for its answer")
+
+    def give_up(self) -> None:
+        self.refused = True
+        for exchange in self._exchanges:
+            exchange.close()
+
+    def end(self) -> None:
+        self.take_room = None
+        self._exchanges.clear()
+
+
 class Held:
+    """Its body and its answers count against its tenant's share, for as long as they are in memory."""
+
+    waits_for_client = True
+    _in_engine = False  # which has the body or the answers, and may keep them after the client has left
+    _reading: asyncio.Task[object] | None = None
+    _closed = False
+
     def __init__(self, client: AnsweringHandler, scoped: Judged) -> None:
         self._client = client
         self._judged = scoped
         self._body = BytesIO()  # which gives its bytes up without a copy
+        self._allowance = client.application.held
+        self._tenant = (client.user.tenant_id or client.user.id) if client.user else ""
+        self._answers = _Answers()
 
     @property
     def forwarded(self) -> bool:
@@ -120,36 +166,89 @@ class Held:
 
     def receive(self, chunk: bytes) -> Awaitable[None] | None:
         self._body.write(chunk)
-        ends_slice = self._body.tell() % SLICE_BYTES < len(chunk)
-        self._client.application.held.take(self._client.stream, len(chunk))
+        size = self._body.tell()
+        self._allowance.stretch_for(size)
+        # A large buffer takes more than it holds: it grows in steps, and the allocator keeps those that it outgrew.
+        self._take_room(len(chunk) * 9 // 8 if size > SLICE_BYTES else len(chunk))
+        ends_slice = size % SLICE_BYTES < len(chunk)
         return asyncio.sleep(0) if ends_slice else None  # or Tornado would read a fast upload to its end in one turn
 
     async def complete(self) -> None:
         client = self._client
-        if self._judged.is_write:
-            body, self._body = self._body.getvalue(), BytesIO()
-            reply = await self._judged.write(client.actor, body)
-        else:
-            reply = await self._judged.read(client.relocate)
+        reply = await self._reply()
         await asyncio.sleep(0)  # so the answers of one turn go out together, as the requests did
         client.begin_answer(reply.status, [*reply.headers, ("Cache-Control", "no-store")])
         if reply.status in (204, 304):
             client.finish()  # Tornado refuses even an empty body
-        elif len(reply.body) <= SLICE_BYTES:
+        elif len(reply.body) <= HIGH_WATER:
             client.finish(reply.body)
         else:
             await self._send_in_slices(reply.body)
 
+    async def _reply(self) -> Reply:
+        client, judged, answers = self._client, self._judged, self._answers
+        self.waits_for_client = False
+        if judged.is_write:
+            await self._allowance.pin(self, self._tenant)
+        else:
+            self._reading = asyncio.current_task()
+        self._in_engine, answers.take_room = True, self._take_room
+        on_holding.set(answers.hold)  # the task is this request's own
+        try:
+            if judged.is_write:
+                return await judged.write(client.actor, self._whole_body())
+            return await judged.read(client.relocate)
+        except (Refusal, asyncio.CancelledError) as error:
+            _drop_tracebacks(error)
+            if judged.written or not answers.refused:
+                raise
+            raise short_of_room() from None
+        finally:
+            answers.end()
+            self._in_engine, self._reading = False, None
+            if self._closed:
+                self._allowance.release(self)
+
+    def _whole_body(self) -> bytes:
+        body, self._body = self._body.getvalue(), BytesIO()
+        return body
+
+    def _take_room(self, size: int) -> None:
+        self._allowance.take(self, size, self._tenant)
+
     async def _send_in_slices(self, body: bytes) -> None:
         client = self._client
-        client.application.held.take(client.stream, len(body))
+        self.waits_for_client = True
+        self._allowance.unpin(self)
+        self._take_room(max(0, len(body) - self._answers.size))
         client.set_header("Content-Length", len(body))
-        *starts, last = range(0, len(body), SLICE_BYTES)
+        *starts, last = range(0, len(body), HIGH_WATER)
         for start in starts:
-            await client.send(body[start : start + SLICE_BYTES])
+            await client.send(body[start : start + HIGH_WATER])
         await client.send_last(body[last:])
 
+    def refuse(self, refusal: Refusal) -> None:
+        """For the allowance, which has given this request's room to others."""
+        self._answers.give_up()
+        if self.forwarded:  # so it must not be told to try again
+            self._client.abort(refusal)
+        else:
+            self._client.interrupt(refusal)
+        asyncio.get_running_loop().call_soon(self._stop_reading)  # not now: this may be the reading task
+
+    def _stop_reading(self) -> None:
+        if self._reading is not None:
+            self._reading.cancel()
+
     def close(self) -> None:
+        self._closed = True
         self._judged.abandon()
         self._body = BytesIO()
-        self._client.application.held.release(self._client.stream)
+        if not self._in_engine:
+            self._allowance.release(self)
+
+
+def _drop_tracebacks(error: BaseException | None) -> None:
+    """Their frames refer to the body and to the error itself, and so would keep the body until the collector comes."""
+    while error is not None:
+        error = error.with_traceback(None).__context__
