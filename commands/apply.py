@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import sys
 from pathlib import Path
 
 from gatekeeper.commands import terminal
@@ -23,8 +24,12 @@ async def run(arguments: argparse.Namespace, settings: Settings) -> None:
         raise Invalid(f"{arguments.file} is empty.")
     async with open_gateway(settings, upgrade=not arguments.dry_run) as gateway:
         changes = await apply.apply(
-            gateway, document, os.environ, arguments.dry_run, terminal.HashingProgress(), arguments.file.parent
+            gateway, document, os.environ, arguments.dry_run, terminal.HashingProgress(), arguments.file.parent, _warn
         )
     for change in changes:
         print(change)
     terminal.print_outcome(len(changes), arguments.dry_run)
+
+
+def _warn(warning: str) -> None:
+    print(f"Warning: {warning}", file=sys.stderr)

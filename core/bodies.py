@@ -19,6 +19,8 @@ MULTIPART = "multipart/form-data"
 MAX_FORM_FIELDS = 1000
 
 _PARAMETER = re.compile(r';[ \t]*([\w-]+)=(?:"([^"\\]*)"|([^\s;"\\]+))[ \t]*', re.ASCII)
+# Not a JSON Patch, whose keys are in its values.
+_PLUS_JSON = re.compile(r"application/(?!json-patch)[\w.-]+\+json", re.ASCII)
 _ESCAPES = re.compile(rb"[^%]+|(?:%[^%]*){1,4096}")
 _BOUNDARY = re.compile(r"[\w'()+,./:=? -]{0,69}[\w'()+,./:=?-]", re.ASCII)
 _DISPOSITION = re.compile(
@@ -47,13 +49,13 @@ def _malformed(what: str) -> Invalid:
     return Invalid(what, code="parse_error")
 
 
-def media_type(content_type: str) -> tuple[str, dict[str, str]]:
-    """One of the three types above, and its parameters."""
+def media_type(content_type: str, any_json: bool = False) -> tuple[str, dict[str, str]]:
+    """One of the three types above, and its parameters. With `any_json`, each type that ends in +json is JSON."""
     if content_type == JSON:
         return JSON, {}
     name, semicolon, rest = content_type.partition(";")
     name, rest = name.strip(" \t").lower(), (semicolon + rest).rstrip("; ")
-    name = JSON if name == "application/ld+json" else name
+    name = JSON if name == "application/ld+json" or (any_json and _PLUS_JSON.fullmatch(name)) else name
     if name not in (JSON, FORM, MULTIPART):
         raise Refusal(f"Send the body as {JSON}, {FORM} or {MULTIPART}.", status=415, code="unsupported_media_type")
     parameters: dict[str, str] = {}
@@ -67,11 +69,11 @@ def media_type(content_type: str) -> tuple[str, dict[str, str]]:
     return name, parameters
 
 
-def media_type_in(headers: Sequence[tuple[str, str]]) -> tuple[str, dict[str, str]]:
+def media_type_in(headers: Sequence[tuple[str, str]], any_json: bool = False) -> tuple[str, dict[str, str]]:
     """The same from a proxied request's headers, in Tornado's spelling."""
     if _only(headers, "Content-Encoding").strip().lower() not in ("", "identity"):
         raise Ambiguous("it is compressed")
-    return media_type(_only(headers, "Content-Type"))
+    return media_type(_only(headers, "Content-Type"), any_json)
 
 
 def _only(headers: Sequence[tuple[str, str]], name: str) -> str:

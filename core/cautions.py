@@ -5,10 +5,11 @@ from collections.abc import Iterator
 from msgspec import Struct
 
 from gatekeeper.core.access.hand_over import calendar_targets
+from gatekeeper.core.access.open_routes import undescribed
 from gatekeeper.core.auth.apps import why_unreachable
 from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.memory.view import View
-from gatekeeper.core.policies import reading
+from gatekeeper.core.policies import reading, warnings
 from gatekeeper.core.settings.schema import Settings
 from gatekeeper.stores.records import Service
 
@@ -24,6 +25,20 @@ def guards_nothing(view: View, service: Service) -> bool:
     return bool(shapes) and not reading.read(service.policy).guards_any(shapes)
 
 
+def about_policy(view: View, service: Service) -> Iterator[str]:
+    """A shipped one is made for several versions of its service, so some of its rules may match nothing."""
+    if not service.policy:
+        return
+    policy = reading.read(service.policy)
+    found = list(warnings.kept_counts(policy))
+    if not policy.strict:
+        passing = (one for one in undescribed(view, service) if not (one.writes or one.names_record))
+        found.insert(0, warnings.what_passes(policy, [f"{one.method} {one.endpoint}" for one in passing]))
+    if service.policy not in reading.SHIPPED:
+        found += warnings.unmatched(policy, view.routes.where(service_id=service.id))
+    yield from (f"The policy of {service.name} {text}" for text in found)
+
+
 def cautions(view: View, settings: Settings) -> Iterator[Caution]:
     for service in sorted(view.services, key=lambda service: service.name):
         if service.active and reading.shipped_for(service) and not service.policy:
@@ -31,6 +46,8 @@ def cautions(view: View, settings: Settings) -> Iterator[Caution]:
             yield Caution(text, "Turn it on", f"/admin/services/{service.id}/policy/")
         if service.active and guards_nothing(view, service):
             text = f"Tenants are not kept apart in {service.name}: its policy fits none of its routes. Check its base."
+            yield Caution(text, "See the policy", f"/admin/services/{service.id}/policy/")
+        for text in about_policy(view, service) if service.active else ():
             yield Caution(text, "See the policy", f"/admin/services/{service.id}/policy/")
         for url in service.public_urls if service.active and service.browser else ():
             if problem := why_unreachable(settings, url):

@@ -10,6 +10,7 @@ from gatekeeper.core.languages import Joined, Text, translate
 class Refusal(Exception):
     status = 400
     code = "invalid"
+    body: bytes | None = None  # sent in place of our own words
     audited = False  # it has its own entry in the audit trail already
 
     def __init__(
@@ -78,7 +79,7 @@ class NotFound(Refusal):
 class Hidden(NotFound):
     """A record out of scope. To the caller it is one that does not exist."""
 
-    is_denial = True
+    is_denial: bool = True
 
     def __init__(self) -> None:
         super().__init__("Not found.", cause="The record is outside the caller's scopes.")

@@ -26,8 +26,9 @@ from gatekeeper.core.registry.router import Router
 from gatekeeper.core.registry.routes import Registry
 from gatekeeper.core.settings.schema import Settings
 from gatekeeper.core.traffic import Meter
+from gatekeeper.core.upgrades import upgrade_records
 from gatekeeper.stores.backends import store_for
-from gatekeeper.stores.interface import Store
+from gatekeeper.stores.interface import FORMAT, Store
 from gatekeeper.upstream.client import PooledClient
 
 log = logging.getLogger("gatekeeper")
@@ -120,6 +121,8 @@ async def open_gateway(settings: Settings, *, upgrade: bool = True) -> AsyncIter
         gateway = Gateway(settings, store)
         try:
             await gateway.state.change(SYSTEM, services.add_built_in)
+            if upgrade or await store.format() == FORMAT:
+                await gateway.state.change(SYSTEM, upgrade_records)
             yield gateway
         finally:
             await gateway.mailer.close()

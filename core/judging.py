@@ -1,6 +1,7 @@
 """Chooses what judges a service's records: FarmCalendar's rules, or a policy."""
 
 from collections.abc import Callable
+from typing import NoReturn
 
 from gatekeeper.core import wildcards
 from gatekeeper.core.access import admission
@@ -20,8 +21,10 @@ class _CalendarRequest(ScopedRequest):
     streams = False
     body_setting = "scoped_write_bytes"
 
-    def confirm(self) -> None:
-        """It never streams."""
+    def _never_streams(self, *_: object) -> NoReturn:
+        raise NotImplementedError
+
+    confirm = forwarded = require_passable = _never_streams
 
 
 def judged(
@@ -33,6 +36,8 @@ def judged(
     headers: Headers,
     findings: list[Finding] | None = None,
     trace: Trace | None = None,
+    has_body: bool = True,
+    public_url: Callable[[], str] = str,
 ) -> Judged | None:
     """None if admission is all that the request needs. `findings` and `trace` get each verdict on a record."""
     service = match.service
@@ -45,5 +50,5 @@ def judged(
     judge = Judge(gateway.catalog, gateway.callers, service, caller)
     judge.findings, judge.trace = findings, trace
     if service.policy:
-        return PolicyRequest(gateway, judge, match, method, query, headers)
+        return PolicyRequest(gateway, judge, match, method, query, headers, has_body, public_url)
     return _CalendarRequest(gateway.client, gateway.settings.limits, judge, match, method, query, headers)

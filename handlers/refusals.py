@@ -30,6 +30,8 @@ def headers_for(refusal: Refusal, status: int) -> dict[str, str]:
 
 def body_for(refusal: Refusal) -> bytes:
     """Clients read either `detail` or `error`, and look for a field's problems under the field's name."""
+    if refusal.body is not None:
+        return refusal.body
     problems = {name: [problem] for name, problem in refusal.fields.items()}
     body: dict[str, Any] = {**problems, "code": refusal.code, "detail": refusal.message, "error": refusal.message}
     if not problems.keys().isdisjoint(("code", "detail", "error")):

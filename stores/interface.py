@@ -14,7 +14,7 @@ from gatekeeper.stores.records import AuditEntry, Category, Record
 
 Key = tuple[str, str]  # a record's kind and id
 
-FORMAT = 2  # of stores and of backups
+FORMAT = 3  # of stores and of backups
 PURGED_AT_ONCE = 5000  # removing more in one step would hold up other writers, or meet a time-out
 
 

@@ -89,9 +89,13 @@ async def _index_searches(db: Database) -> None:
             )
 
 
+async def _change_nothing(db: Database) -> None:
+    """The new number keeps out releases that would ignore strict policies."""
+
+
 # MIGRATIONS[n] takes format n to n + 1. A step may be cut short, or run by several processes at once, so it
 # must bear repeating. A released step is never edited: add the next.
-MIGRATIONS: list[Callable[[Database], Awaitable[None]]] = [_create_indexes, _index_searches]
+MIGRATIONS: list[Callable[[Database], Awaitable[None]]] = [_create_indexes, _index_searches, _change_nothing]
 
 
 class _Position(NamedTuple):

@@ -163,10 +163,11 @@ class Service(Record, frozen=True, kw_only=True):
     allow_encoded_slashes: bool = False
     last_query_value: bool = False
     policy: str = ""  # a shipped policy's name, or the text of its own
-    allowed_routes: tuple[str, ...] = ()  # "METHOD SHAPE" of writes that the policy does not describe, open to users
+    allowed_routes: tuple[str, ...] = ()  # "METHOD SHAPE" of routes that the policy does not describe, open to users
     private_materials: bool = False  # on a scoped service: fertilizers and pesticides are their maker's alone
     browser: bool = False  # a web application behind another proxy, which the apps cookie opens
     public_urls: tuple[str, ...] = ()  # where browsers reach it, each with a final slash
+    knows_strict: bool = False  # False in a record from before format 3, until `core/upgrades.py` has seen to it
 
     def unique_names(self) -> tuple[str, ...]:
         return unique_name("code", self.code), unique_name("proxy", self.proxy_name)

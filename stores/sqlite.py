@@ -55,6 +55,7 @@ MIGRATIONS: list[list[str]] = [
         "CREATE INDEX audit_search_by_tenant ON audit (tenant_id, id, category, at, text)",
         "DROP INDEX audit_by_tenant",
     ],
+    [],  # only the number changes, which keeps out releases that would ignore strict policies
 ]
 
 UPGRADE_SECONDS = 600  # how long a process waits for another that is migrating the store

@@ -18,7 +18,7 @@ FARM_CALENDAR = "FC"  # its id as well as its code
 
 _FUZZY_RISK = tuple(f"api/v1/fuzzy-risk/{path}/" for path in ("calculate", "fc/forecast", "forecast"))
 BUILT_IN = {
-    service.id: service
+    service.id: replace(service, knows_strict=True)
     for service in (
         Service(id="FC", code="FC", name="Farm Calendar", proxy_name="farmcalendar", access="scoped"),
         Service(id="IRM", code="IRM", name="Irrigation Management", proxy_name="irrigation", access="open"),
@@ -93,12 +93,12 @@ def add_for_registration(draft: Draft, proxy_name: str) -> Service:
     while draft.services.named("code", code):
         number += 1
         code = f"{proxy_name.upper()[:90]}-{number}"
-    return draft.put(Service(id=new_id(), code=code, name=proxy_name, proxy_name=proxy_name))
+    return draft.put(Service(id=new_id(), code=code, name=proxy_name, proxy_name=proxy_name, knows_strict=True))
 
 
 def create(draft: Draft, fields: ServiceFields) -> Service:
     Authority.of(draft).require_platform("create a service")
-    return _save(draft, replace(Service(id=new_id(), code="", name="", proxy_name=""), **fields))
+    return _save(draft, replace(Service(id=new_id(), code="", name="", proxy_name="", knows_strict=True), **fields))
 
 
 def update(draft: Draft, service_id: str, fields: ServiceFields) -> Service:
@@ -148,7 +148,7 @@ def _save(draft: Draft, service: Service) -> Service:
 def _allowed_route(checks: Checks, route: str) -> str:
     method, _, endpoint = route.strip().partition(" ")
     with suppress(Invalid):
-        if method.upper() in ("POST", "PUT", "PATCH", "DELETE"):
+        if method.upper() in ("GET", "POST", "PUT", "PATCH", "DELETE"):
             return f"{method.upper()} {paths.normal_endpoint(endpoint.replace(paths.PLACEHOLDER, '{id}'))[1]}"
     checks.add("allowed_routes", 'Write each as a method and an endpoint, as in "POST api/notes/{id}/".')
     return route

@@ -1,7 +1,7 @@
 """Finds the records in a service's answer, and puts those that stay back in, each with its own bytes."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from operator import attrgetter
 from typing import Any
@@ -9,27 +9,22 @@ from typing import Any
 import msgspec
 from msgspec import Raw
 
-from gatekeeper.core.errors import BadGateway
+from gatekeeper.core.owners import documents
 from gatekeeper.core.pacing import in_slices
-from gatekeeper.core.policies import ids
-from gatekeeper.core.policies.pointers import EACH, Pointer
+from gatekeeper.core.policies.pointers import EACH, Pointer, is_items
 from gatekeeper.core.policies.rules import Mention
+from gatekeeper.core.wall.sending import unfilterable
+from gatekeeper.core.wall.splitting import items, members
 
 Row = tuple[str, Raw]  # a record's id, and the record
 
-_fields = msgspec.json.Decoder(dict[str, Raw]).decode
-_items = msgspec.json.Decoder(list[Raw]).decode
-
 
 @contextmanager
-def _expecting(pointer: Pointer) -> Iterator[None]:
+def expecting(pointer: Pointer) -> Iterator[None]:
     try:
         yield
     except (ValueError, KeyError, RecursionError):
-        cause = f"The policy expects JSON with {pointer}."
-        raise BadGateway(
-            "The service's answer could not be checked.", code="unfilterable_answer", cause=cause
-        ) from None
+        raise unfilterable(f"The policy expects JSON with {pointer}.") from None
 
 
 @lru_cache(256)
@@ -44,56 +39,85 @@ def _picker(keys: tuple[str, ...]) -> Callable[[Sequence[Raw]], list[object]]:
         try:
             return list(map(unwrap, map(decode, records)) if keys else map(decode, records))
         except (ValueError, RecursionError):
-            return [pick([record])[0] for record in records] if len(records) > 1 else [None]
+            return [pick([record])[0] for record in records] if len(records) > 1 else [_slowly(records[0], keys)]
 
     return pick
+
+
+def _slowly(record: Raw, keys: tuple[str, ...]) -> object:
+    """From a record that msgspec refuses, as it does one with half an emoji."""
+    with suppress(ValueError):
+        return documents.value_at(record, keys)
+    return None
 
 
 def field_of(record: Raw, *keys: str) -> object:
     return _picker(keys)([record])[0]
 
 
-def _split(pointer: Pointer) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def split(pointer: Pointer) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The keys down to the list, and those from a record down to its id."""
-    if not pointer.is_list:
-        return (), pointer.steps
-    index = pointer.steps.index(EACH)
-    return pointer.steps[:index], pointer.steps[index + 1 :]
+    for index, step in enumerate(pointer.steps):
+        if is_items(step):
+            return pointer.steps[:index], pointer.steps[index + 1 :]
+    return (), pointer.steps
 
 
 def records_in(body: bytes, pointer: Pointer) -> list[Raw]:
-    with _expecting(pointer):
-        raw = msgspec.json.decode(body, type=Raw) if not pointer.is_list else Raw(body)
-        for key in _split(pointer)[0]:
-            raw = _fields(raw)[key]
-        return _items(raw) if pointer.is_list else [raw]
+    return _list_in(body, pointer, may_lack=False) if pointer.is_list else [Raw(body)]
+
+
+def listed_in(body: bytes, pointer: Pointer) -> list[Raw]:
+    """A list that is absent is empty, unless such records stand elsewhere: then the pointer is wrong."""
+    return _list_in(body or b"null", pointer, may_lack=True)
+
+
+def _list_in(body: bytes, pointer: Pointer, may_lack: bool) -> list[Raw]:
+    raw, (keys, to_id) = Raw(body), split(pointer)
+    with expecting(pointer):
+        for key in keys:
+            fields = {} if may_lack and _is_null(raw) else members(raw)
+            if key not in fields and (
+                not may_lack or any(documents.find(one, (EACH, *to_id)) for one in fields.values())
+            ):
+                raise ValueError
+            raw = fields.get(key, documents.NULL)
+        records, step = [] if may_lack and _is_null(raw) else items(raw), pointer.steps[len(keys)]
+        return records if step == EACH else [record for record in records if documents.picks(step, record)]
+
+
+def _is_null(raw: Raw) -> bool:
+    return len(raw) < 16 and bytes(raw).strip() == b"null"
 
 
 async def rows_of(records: Sequence[Raw], mention: Mention) -> list[Row]:
     """A record whose id cannot be read is left out."""
-    pick, id_type = _picker(_split(mention.pointer)[1]), mention.collection.ids
+    pick, id_in = _picker(split(mention.pointer)[1]), mention.collection.id_in
     return [
         (record_id, record)
         async for some in in_slices(records)
         for record, value in zip(some, pick(some), strict=True)
-        if (record_id := ids.spelled(id_type, value)) is not None
+        if (record_id := id_in(value)) is not None
     ]
 
 
 def with_records(body: bytes, pointer: Pointer, records: Sequence[Raw], keeps: Collection[str]) -> bytes:
     """The list's neighbours go, unless they are in `keeps`: a count would tell of the records that were left out."""
-    with _expecting(pointer):
-        return _replaced(Raw(body), _split(pointer)[0], b"[%b]" % b",".join(records), keeps)
+    keys, built = split(pointer)[0], b"null"
+    with expecting(pointer):
+        for steps in ((*keys[:depth], *kept) for depth in range(len(keys)) for kept in _spellings(keeps)):
+            for value in documents.find(body, steps) if steps != keys[: len(steps)] else ():
+                built = documents.put(built, steps, value)
+        return documents.put(built, keys, documents.array(records))
+
+
+def _spellings(keeps: Collection[str]) -> list[tuple[str, ...]]:
+    """A dot may be part of a key, or lead below it."""
+    return list(dict.fromkeys(steps for kept in keeps for steps in ((kept,), tuple(kept.split(".")))))
 
 
 def masked(body: bytes, pointer: Pointer, value: object) -> bytes:
-    with _expecting(pointer):
-        return _replaced(Raw(body), pointer.steps, msgspec.json.encode(value), None)
-
-
-def _replaced(raw: Raw, keys: Sequence[str], value: bytes, keeps: Collection[str] | None) -> bytes:
-    if not keys:
-        return value
-    fields = _fields(raw)
-    fields[keys[0]] = Raw(_replaced(fields[keys[0]], keys[1:], value, keeps))
-    return msgspec.json.encode({k: v for k, v in fields.items() if keeps is None or k == keys[0] or k in keeps})
+    with expecting(pointer):
+        if not documents.find(body, pointer.steps):
+            raise ValueError
+        return documents.put(body, pointer.steps, msgspec.json.encode(value))

@@ -18,14 +18,20 @@ def is_exempt(view: View, caller: Caller) -> bool:
 def require_nothing_to_judge(
     view: View, caller: Caller, service: Service, method: str, segments: list[str], has_path: bool, is_websocket: bool
 ) -> None:
-    if is_exempt(view, caller):
-        return
     policy = reading.read(service.policy)
-    passes = not policy.is_within(segments) and not (is_websocket and policy.described(method, segments) is None)
-    if passes and view.routes.where(service_id=service.id):  # or there is no route that an admin could allow
-        allowed = tuple(route.partition(" ")[2] for route in service.allowed_routes if route.startswith(f"{method} "))
-        is_known = policy.described(method, segments) is not None or paths.is_listed(segments, allowed)
-        passes = has_path and (is_known or admission.action_of(service, method, segments) == "view")
+    if caller.user.platform_admin:
+        return
+    if is_exempt(view, caller):  # which leaves only the routes that are closed to everyone
+        passes = not any(rule.admins_only and not rule.shared for rule in policy.resembled(segments))
+    else:
+        rule = policy.described(method, segments)
+        passes = not policy.is_within(segments) and not (is_websocket and rule is None)
+        # With no routes, there is none that an admin could allow.
+        if passes and (policy.strict or view.routes.where(service_id=service.id)):
+            start = f"{method.replace('HEAD', 'GET')} "
+            allowed = tuple(route.removeprefix(start) for route in service.allowed_routes if route.startswith(start))
+            only_reads = not policy.strict and admission.action_of(service, method, segments) == "view"
+            passes = has_path and (rule is not None or paths.is_listed(segments, allowed) or only_reads)
     if not passes:
         raise Forbidden(
             f"{service.name} has a policy that must judge this request, so it works only through /api/proxy/.",

@@ -1,7 +1,9 @@
 """Finds a record's owner, and asks `decide` about it."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+
+from msgspec import Raw
 
 from gatekeeper.core.access.decision import Target, Verdict
 from gatekeeper.core.directory.guests import is_kept_apart
@@ -10,6 +12,7 @@ from gatekeeper.core.errors import Forbidden, Hidden
 from gatekeeper.core.owners import ledger
 from gatekeeper.core.owners.answers import Row
 from gatekeeper.core.owners.elsewhere import is_exempt
+from gatekeeper.core.pacing import in_slices
 from gatekeeper.core.policies import ids
 from gatekeeper.core.policies.rules import Collection
 from gatekeeper.core.wall.judge import Judge
@@ -44,6 +47,12 @@ class Guard:
         )
         return self.judge.decide(action, target)
 
+    def may_change_what_is_common(self, unless_alone: bool) -> bool:
+        """It stands for all that a route may touch, where that cannot be told."""
+        alone = unless_alone and not is_kept_apart(self.state.view, self.judge.caller().user)
+        action = "edit" if self.action == "view" and not alone else self.action
+        return self.judge.decide(action, Target(self.service, "common", only_tenant=alone)).allowed
+
     def owner_of(self, collection: Collection, record_id: str) -> Owner | None:
         return self.state.view.owners.get(ledger.key_of(self.service, collection, record_id))
 
@@ -76,9 +85,19 @@ class Guard:
                 kept.append(row)
         return kept
 
-    def parents_in_sight(self, parent: Collection) -> list[str]:
+    async def visible(self, collection: Collection, rows: Sequence[Row]) -> list[Row]:
+        return [row async for some in in_slices(rows) for row in self.in_sight(collection, some)]
+
+    def sees(self, collection: Collection, record_id: str | None, record: Raw | None = None) -> bool:
+        return self.verdict("view", None if record_id is None else self.owner_of(collection, record_id)).allowed
+
+    def ids_in_sight(self, collection: Collection) -> list[str]:
+        """By the stored owners, so the service may no longer have them all."""
         parties = dict.fromkeys((ledger.COMMON, ledger.party_of(self.user), self.user.id))
-        return ledger.ids_of(self.state.view, self.service, parent, parties)
+        return ledger.ids_of(self.state.view, self.service, collection, parties)
+
+    def parents_in_sight(self, parent: Collection) -> list[str]:
+        return self.ids_in_sight(parent)
 
     async def require_parcels(self, values: Iterable[object], stored: bool = False) -> None:
         """FarmCalendar's, by id or URN. `stored`: the request may leave a record that names them."""
@@ -103,7 +122,9 @@ class Guard:
 
     def confirm(self) -> None:
         """With no wait: the request has taken time, in which a right may have ended or a second tenant arrived."""
-        if self.exempt and not is_exempt(self.state.view, self.judge.caller()):
+        caller = self.judge.caller()
+        was_admin = self.user.platform_admin and not caller.user.platform_admin
+        if was_admin or (self.exempt and not is_exempt(self.state.view, caller)):
             raise Forbidden("Your rights changed while this request was under way. Send it again.")
         for action, key in self._relied_on:
             self._enforce(action, key)

@@ -12,6 +12,7 @@ from gatekeeper.core import bodies
 from gatekeeper.core.errors import Forbidden, Invalid, Refusal, TooLarge
 from gatekeeper.core.pacing import parsed
 from gatekeeper.core.policies import pointers
+from gatekeeper.core.policies.keys import BodyKeys
 from gatekeeper.core.policies.pointers import EACH, Pointer
 from gatekeeper.core.policies.rules import Mention, Rule
 from gatekeeper.core.settings.schema import LimitSettings
@@ -64,35 +65,69 @@ class Inputs:
         """Without those that are left empty, as a form leaves a field that was not filled in."""
         return [value for value in self.at(pointer) if value is not None and value != ""]
 
-    async def read_body(self, headers: Headers, limits: LimitSettings) -> None:
-        wanted = self._rule.body_pointers
-        if not wanted:
+    def require_given(self, pointer: Pointer) -> None:
+        """A reference that is left out may mean "any", or stand under a key that the policy has wrong."""
+        if not pointer.optional and not 0 < len(self.given(pointer)) == len(self.at(pointer)):
+            raise Invalid(
+                f"{pointer} must name a record. If it may be left out, the service's policy needs "
+                f'"{pointer}?" under [routes."{self._rule.name}"].',
+                code="reference_missing",
+            )
+
+    async def read_body(self, headers: Headers, limits: LimitSettings, strict: bool = False) -> None:
+        """Under a `strict` policy it may be a form too, and its keys are checked."""
+        wanted, keys = self._rule.body_pointers, self._rule.body if strict else None
+        if not wanted and (keys is None or not self.body):
             return
-        if self.body:
-            _require_json(headers)
-        if _OPENS_ARRAY.match(self.body):
-            await self._read_rows(wanted, limits)
-            return
-        if len(self.body) > limits.body_bytes:
-            raise TooLarge("A body that holds ids and is no array", limits.body_bytes, "limits.body_bytes")
+        media, parameters = bodies.media_type_in(headers, any_json=strict) if self.body else (bodies.JSON, {})
+        if media != bodies.JSON:
+            if not strict:
+                raise Refusal(f"Send this body as {bodies.JSON}.", status=415, code="unsupported_media_type")
+            self._read_form(await parsed(_form, self.body, media, parameters), wanted, keys)
+        elif _OPENS_ARRAY.match(self.body):
+            await self._read_rows(wanted, keys, limits)
+        else:
+            await self._read_object(wanted, keys, limits)
+
+    async def _read_object(self, wanted: list[Pointer], keys: BodyKeys | None, limits: LimitSettings) -> None:
+        setting = "body_bytes" if wanted else "scoped_write_bytes"
+        if len(self.body) > (limit := getattr(limits, setting)):
+            raise TooLarge("A body that is checked and is no array", limit, f"limits.{setting}")
         document = await parsed(bodies.strict_json, self.body.removeprefix(codecs.BOM_UTF8) or b"{}", limits.json_depth)
-        if not isinstance(document, dict):
-            raise pointers.wrong_shape(wanted[0])
-        if "_method" in document:
+        if not isinstance(document, dict) and (wanted or document is not None):
+            raise pointers.wrong_shape(wanted[0] if wanted else Pointer("body", ("KEY",)))
+        if "_method" in (document := document or {}):
             raise bodies.Ambiguous("it tries to override the method")
+        if keys:
+            keys.require(document)
         self._document = document
         self._in_body = {pointer: _few(pointers.values_at(pointer, document)) for pointer in wanted}
 
-    async def _read_rows(self, wanted: list[Pointer], limits: LimitSettings) -> None:
+    async def _read_rows(self, wanted: list[Pointer], keys: BodyKeys | None, limits: LimitSettings) -> None:
         found: dict[Pointer, list[object]] = {pointer: [] for pointer in wanted}
         for pointer in wanted:
             if pointer.steps[0] != EACH:
                 raise pointers.wrong_shape(pointer)
         for rows in bodies.json_rows(self.body, limits.json_depth, limits.body_bytes):
+            if keys:
+                keys.require_rows(rows, may_be_plain=any(pointer.steps == (EACH,) for pointer in wanted))
             for pointer in wanted:
                 found[pointer] = _few(found[pointer] + pointers.values_at(pointer, rows))
             await asyncio.sleep(0)
         self._in_body = found
+
+    def _read_form(self, form: bodies.Form, wanted: list[Pointer], keys: BodyKeys | None) -> None:
+        """A form is flat: a pointer finds each value of its one key."""
+        stems = {pointer.steps[0].casefold(): pointer.steps for pointer in wanted}
+        for name in form:
+            steps = stems.get(re.split(r"[.\[]", name)[0].strip().casefold())
+            if name == "_method" or (steps and steps not in ((name,), (name, EACH))):
+                raise bodies.Ambiguous(f"{name[:80]!r} is not a plain field")
+        if keys:
+            keys.require_fields(form)
+        if any(pointer.steps[0] == EACH for pointer in wanted) or self._rule.all_if_empty or self._rule.masks:
+            raise Refusal(f"Send this body as {bodies.JSON}.", status=415, code="unsupported_media_type")
+        self._in_body = {pointer: _few([*form.get(pointer.steps[0], ())]) for pointer in wanted}
 
     def fill(self, mention: Mention, record_ids: list[str]) -> None:
         """Name these records, where the request named none."""
@@ -108,9 +143,10 @@ class Inputs:
         self.query = "&".join([*others, *(f"{quote(name)}={one}" for one in spelled)])
 
 
-def _require_json(headers: Headers) -> None:
-    if bodies.media_type_in(headers)[0] != bodies.JSON:
-        raise Refusal(f"Send this body as {bodies.JSON}.", status=415, code="unsupported_media_type")
+def _form(body: bytes, media: str, parameters: dict[str, str]) -> bodies.Form:
+    if media == bodies.FORM and b";" in body:
+        raise bodies.Ambiguous("it has an unencoded ';'")
+    return bodies.form(media, parameters, body)
 
 
 def _few(values: list[object]) -> list[object]:

@@ -1,8 +1,9 @@
-"""For admins: the records that a service holds and their owners, and the routes that its policy does not describe."""
+"""For admins: the records that a service holds, and their owners."""
 
 from msgspec import Raw, Struct
 
-from gatekeeper.core.access import admission
+from gatekeeper.core.access.open_routes import OpenRoute as OpenRoute
+from gatekeeper.core.access.open_routes import undescribed as undescribed
 from gatekeeper.core.directory.authority import Authority
 from gatekeeper.core.errors import BadGateway
 from gatekeeper.core.gateway import Gateway
@@ -14,7 +15,6 @@ from gatekeeper.core.pacing import in_slices
 from gatekeeper.core.policies import reading
 from gatekeeper.core.policies.rules import Collection
 from gatekeeper.core.short_session import short_session
-from gatekeeper.core.urls import paths
 from gatekeeper.stores.records import Service
 
 _NAMING_FIELDS = ("name", "title", "common_name", "label")
@@ -33,17 +33,6 @@ class OwnedRecord(Struct, gc=False):
 class Inventory(Struct):
     records: list[OwnedRecord]
     problems: list[str]  # collections that the service did not list
-
-
-class OpenRoute(Struct, frozen=True):
-    """One method of a registered route that the policy does not describe."""
-
-    method: str
-    endpoint: str
-    key: str  # as it stands in the service's `allowed_routes`
-    names_record: bool
-    writes: bool
-    allowed: bool
 
 
 async def inventory(gateway: Gateway, actor: Actor, service_id: str) -> Inventory:
@@ -91,20 +80,3 @@ def _name_of(record: Raw) -> str:
             return name[:200]
     places = (answers.field_of(record, field) for field in _PLACING_FIELDS)
     return ", ".join(f"{value:.4f}" for value in places if isinstance(value, int | float) and abs(value) <= 360)
-
-
-def undescribed(view: View, service: Service) -> list[OpenRoute]:
-    if not service.policy:
-        return []
-    policy, found = reading.read(service.policy), []
-    for route in sorted(view.routes.where(service_id=service.id), key=lambda route: route.endpoint):
-        if paths.is_wildcard(route.endpoint, route.shape):  # it covers only what is described
-            continue
-        segments = route.shape.split("/")
-        for method in route.methods:
-            if method != "OPTIONS" and policy.described(method, segments, route.shape) is None:
-                action, key = admission.action_of(service, method, segments, route.shape), f"{method} {route.shape}"
-                names_record = bool(policy.by_path(method, segments, route.shape, action).needs)
-                allowed = key in service.allowed_routes
-                found.append(OpenRoute(method, route.endpoint, key, names_record, action != "view", allowed))
-    return found

@@ -10,10 +10,13 @@ from msgspec import Raw
 from gatekeeper.core.errors import BadGateway, Refusal
 from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.memory.draft import SYSTEM
-from gatekeeper.core.owners import answers, ledger
+from gatekeeper.core.owners import ledger, screening
+from gatekeeper.core.owners.walking import NoList, Walk
+from gatekeeper.core.policies.paging import Paging
 from gatekeeper.core.policies.rules import Collection, Policy
 from gatekeeper.core.urls.addresses import Upstream
-from gatekeeper.core.wall.sending import refusal_for
+from gatekeeper.core.wall.replies import Reply
+from gatekeeper.core.wall.sending import refusal_for, reply_to
 from gatekeeper.stores.records import Service
 from gatekeeper.upstream.errors import UpstreamError
 
@@ -28,6 +31,10 @@ def is_cut(collection: Collection, count: int) -> bool:
     return 0 < collection.list_limit <= count
 
 
+def _unexpected(path: str, reply: Reply) -> Refusal:
+    return refusal_for(UpstreamError(f"GET {path} answered {reply.status}"))
+
+
 class Lists:
     def __init__(
         self, gateway: Gateway, service: Service, policy: Policy, authorization: str, near: Upstream | None = None
@@ -36,24 +43,38 @@ class Lists:
         self._gateway = gateway
         self._service = service
         self._policy = policy
-        self._headers = {"Authorization": authorization, "Accept": "application/json", "Accept-Encoding": "identity"}
+        accept = screening.accept_of(policy)
+        self._headers = [("Authorization", authorization), ("Accept", accept), ("Accept-Encoding", "identity")]
         self._near = near
+        self._incomplete: set[Collection] = set()
 
     async def of(self, collection: Collection, parent_id: str | None = None) -> Records:
         """As far as the service's list goes."""
         rule = self._policy.list_of(collection)
         if rule is None or rule.shows is None:
             return {}
-        path = quote(rule.path)
-        query = "" if parent_id is None else "?" + urlencode({self._policy.parent_key(collection): parent_id})
-        url = f"{self._upstream(path).url}/{path}{query}"
+        path, records = quote(rule.path), Records()
+        pairs = [] if parent_id is None else [urlencode({self._policy.parent_key(collection): parent_id})]
+        most_pages = self._gateway.settings.limits.list_pages
+        walk = Walk(rule.shows, rule.paging or Paging(), lambda query: self._get(path, query), most_pages)
         try:
-            response = await self._gateway.client.fetch(url, headers=self._headers, raise_error=False)
-            if response.code != 200:
-                raise UpstreamError(f"{url} answered {response.code}")
-        except UpstreamError as error:
-            raise refusal_for(error, self._gateway.settings.limits.scoped_answer_bytes) from error
-        return dict(await answers.rows_of(answers.records_in(response.body, rule.shows.pointer), rule.shows))
+            async for rows in walk.pages(pairs):
+                records.update(rows)
+        except NoList as failure:
+            raise _unexpected(path, failure.reply) from None
+        if walk.shifted:
+            self._incomplete.add(collection)
+        return records
+
+    async def _get(self, path: str, query: str = "") -> Reply:
+        upstream = self._upstream(path)
+        target = f"{upstream.path}/{path}{query and '?'}{query}"
+        exchange = self._gateway.client.exchange(upstream.origin, "GET", target, self._headers)
+        return await reply_to(exchange, self._gateway.settings.limits.scoped_answer_bytes)
+
+    def is_cut(self, collection: Collection, count: int) -> bool:
+        rule = self._policy.list_of(collection)
+        return not (rule and rule.paging and rule.paging.position) and is_cut(collection, count)
 
     def _upstream(self, path: str) -> Upstream:
         try:
@@ -65,12 +86,13 @@ class Lists:
 
     async def whole(self, collection: Collection) -> Records | None:
         """None if the list may have been cut short."""
+        self._incomplete.discard(collection)
         records = await self.of(collection)
-        if not is_cut(collection, len(records)):
-            return records
+        if not self.is_cut(collection, len(records)):
+            return None if collection in self._incomplete else records
         parent = self._policy.collections.get(collection.parent)
         parents = await self.of(parent) if parent else {}
-        if parent is None or not parents or is_cut(parent, len(parents)):
+        if parent is None or not parents or self.is_cut(parent, len(parents)):
             return None
         return records | await self.under(collection, parents)
 
@@ -85,7 +107,7 @@ class Lists:
     async def completed(self, collection: Collection, parents: Callable[[Collection], Iterable[str]]) -> Records:
         """The list and, if that was cut short, all that is under these parents."""
         records = await self.of(collection)
-        if collection.parent and is_cut(collection, len(records)):
+        if collection.parent and self.is_cut(collection, len(records)):
             records |= await self.under(collection, parents(self._policy.collections[collection.parent]))
         return records
 

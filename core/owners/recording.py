@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Iterable
+from urllib.parse import unquote
 
 from gatekeeper.core import waits
 from gatekeeper.core.errors import BadGateway, Forbidden, Invalid, Refusal, Taken, Unavailable
@@ -13,15 +14,20 @@ from gatekeeper.core.owners.guard import Guard
 from gatekeeper.core.owners.inputs import Inputs, unjudgeable
 from gatekeeper.core.owners.lists import Lists, Records
 from gatekeeper.core.owners.turns import Turns
+from gatekeeper.core.owners.walking import told
 from gatekeeper.core.policies import ids
+from gatekeeper.core.policies.pointers import Pointer
 from gatekeeper.core.policies.rules import Collection, Mention, Policy, Rule
 from gatekeeper.core.wall.replies import Reply
 from gatekeeper.stores.records import Owner
 
 FREED_SECONDS = 1  # until every gateway has heard that a name is free, its last owner could read what is put there
+SEE_OTHER = 303  # how some services point at what a write has made
 LOST = (502, 504)  # from a proxy in front of the service, which may be at work still
 
 Named = tuple[Collection, str]  # a record, by its collection and its id
+
+_LOCATION = Pointer("header", ("Location",))
 
 log = logging.getLogger("gatekeeper")
 
@@ -41,6 +47,7 @@ class Recorder:
         made = [*(one.collection for one in (*rule.chooses, *rule.returns)), *(one for one, _ in rule.adds)]
         keys = [*(self._key(one) for one in made if one in policy.counted), *(self._key(*one) for one in self._names)]
         self._turns = Turns(guard.state, list(dict.fromkeys(keys)), ledger.party_of(guard.user), doubt_seconds)
+        self._unproven = ""  # why nothing shows that it made a record
         self._free: list[Named] = []
         self._before: dict[Collection, Records | None] = {}
 
@@ -48,7 +55,7 @@ class Recorder:
         return ledger.key_of(self._guard.service, collection, record_id)
 
     def _named(self, inputs: Inputs, mention: Mention, required: bool) -> list[Named]:
-        found = [ids.spelled(mention.collection.ids, value) for value in inputs.at(mention.pointer)]
+        found = [mention.collection.id_in(value) for value in inputs.at(mention.pointer)]
         if required and not self._guard.exempt and (None in found or not (found or mention.pointer.is_list)):
             kind = f"{mention.collection.ids}, of at most {ids.LONGEST} characters"
             raise Invalid(f"{mention.pointer} must be an id ({kind}).", code="unjudgeable")
@@ -143,7 +150,7 @@ class Recorder:
     # After
 
     async def _record(self, actor: Actor, reply: Reply, owners: dict[Named, Owner | None]) -> None:
-        succeeded = reply.status < 300
+        succeeded = reply.status < 300 or reply.status == SEE_OTHER
         try:
             made = await self._made(reply, succeeded)
             gone = self._doomed if succeeded else await self._unlisted()
@@ -152,30 +159,47 @@ class Recorder:
                 return
             raise not_recorded(error.cause) from error
         # Numbers are given anew when a service's database is replaced. Any other id that has an owner is not new.
-        known = {named: owner for named, owner in self._owners_of(made).items() if owner and named[0].ids != "integer"}
+        owned = self._owners_of(made).items()
+        known = {named: owner for named, owner in owned if owner and (self._policy.strict or named[0].ids != "integer")}
         if new := [named for named in made if named not in known]:
             await insist(self._guard.state, actor, lambda draft: self._note(draft, new))
         await self._forget(actor, owners, gone)
         if not all(self._guard.verdict("view", owner).allowed for owner in known.values()):
             raise Taken("The service answered with a record that is not your tenant's.")
+        if self._unproven and succeeded and self._policy.strict and not self._guard.exempt:
+            raise not_recorded(self._unproven)  # and its answer may be about anything
 
     async def _made(self, reply: Reply, succeeded: bool) -> list[Named]:
         made: list[Named] = []
-        for mention in self._rule.returns if succeeded and reply.body else ():
-            records = answers.records_in(reply.body, mention.pointer)
-            if len(rows := await answers.rows_of(records, mention)) < len(records):
-                self._warn(mention.collection, f"The answer has no id at {mention.pointer}.")
-            made += [(mention.collection, record_id) for record_id, _ in rows]
+        for mention in self._rule.returns if succeeded else ():
+            found = await self._returned(reply, mention)
+            if None in found:
+                self._unproven = f"The answer has no id at {mention.pointer}."
+                self._warn(mention.collection, self._unproven)
+            made += [(mention.collection, record_id) for record_id in found if record_id is not None]
         for collection, count in self._rule.adds:
             if not succeeded and count == "one":  # of several, a failure may have left some
                 continue
             before, after = self._before[collection], await self._lists.whole(collection)
             new = [] if before is None or after is None else [one for one in after if one not in before]
             if before is None or after is None or (count == "one" and len(new) != 1):
-                self._warn(collection, "The service's list does not show which record this write made.")
+                self._warn(collection, why := "The service's list does not show which record this write made.")
+                self._unproven = self._unproven or ("" if new else why)
             else:
                 made += [(collection, record_id) for record_id in new]
         return made
+
+    async def _returned(self, reply: Reply, mention: Mention) -> list[str | None]:
+        """With None for a record whose id cannot be read."""
+        collection, pointer = mention.collection, mention.pointer
+        if pointer.source == "header" or reply.status == SEE_OTHER:
+            given = str(told(reply, pointer if pointer.source == "header" else _LOCATION) or "")
+            return [collection.id_in(_last_segment(given, self._policy.read_of(collection), self._policy.base))]
+        if not pointer.is_list:
+            return [collection.id_in(told(reply, pointer))]
+        records = (answers.listed_in if self._policy.strict else answers.records_in)(reply.body or b"[]", pointer)
+        found = [record_id for record_id, _ in await answers.rows_of(records, mention)]
+        return [*found, *[None] * (len(found) < len(records))]
 
     def _warn(self, collection: Collection, why: str) -> None:
         service = self._guard.service.name
@@ -201,3 +225,10 @@ class Recorder:
         if gone:
             self._turns.leave_doubt = FREED_SECONDS if self._names else 0
             await insist(self._guard.state, actor, forget)
+
+
+def _last_segment(location: str, read: Rule | None, base: str) -> str | None:
+    """A header may hold just the id, or the record's address. That must be the one at which it is read."""
+    *above, last = location.partition("?")[0].partition("#")[0].rstrip("/").split("/")
+    expected = read.path.removeprefix(base.strip("/")).strip("/").split("/")[:-1] if read else []
+    return unquote(last) if last and (not above or above[len(above) - len(expected) :] == expected) else None

@@ -3,11 +3,10 @@
 from msgspec import Raw
 
 from gatekeeper.core.errors import Hidden
-from gatekeeper.core.owners import answers
+from gatekeeper.core.owners import answers, documents, embedded
 from gatekeeper.core.owners.guard import Guard
 from gatekeeper.core.owners.inputs import Inputs
 from gatekeeper.core.owners.lists import Lists, Records, is_cut
-from gatekeeper.core.pacing import in_slices
 from gatekeeper.core.policies.pointers import Pointer
 from gatekeeper.core.policies.rules import Collection, Mention, Policy, Rule
 
@@ -19,31 +18,85 @@ class Sieve:
         self._policy = policy
         self._rule = rule
         self._inputs = inputs
+        self._included: dict[tuple[Mention, str], Raw] = {}  # of those that came beside the list, the visible ones
 
     async def shown(self, body: bytes) -> bytes:
         rule = self._rule
         if rule.shows:
-            body = await (self._list(body, rule.shows) if rule.shows.pointer.is_list else self._one(body, rule.shows))
+            body = await (self._list(body, rule.shows) if rule.shows_list else self._one(body, rule.shows))
+        return await self.finished(body)
+
+    async def finished(self, body: bytes) -> bytes:
+        """Once the record or the list that it is about has been judged."""
+        rule = self._rule
+        if rule.embeds:
+            subjects = (*filter(None, [rule.shows]), *rule.returns)
+            with answers.expecting(rule.embeds[0].pointer):
+                body = await embedded.pruned(body, subjects, rule.embeds, self._guard.sees)
         for masked, source in rule.masks:
             body = answers.masked(body, masked, self._inputs.at(source)[0])
         return body
 
+    def shows_hidden(self, body: bytes) -> bool:
+        """Of an error, which may quote the record that is in the way."""
+        rule = self._rule
+        for mention in (*filter(None, [rule.shows]), *rule.embeds, *rule.returns):
+            for value in documents.find(body, mention.pointer.steps) if mention.pointer.source == "answer" else ():
+                record_id = mention.collection.id_in(documents.plain(value))
+                if record_id and not self._guard.sees(mention.collection, record_id):
+                    return True
+        return False
+
     async def in_sight(self, collection: Collection) -> Records:
         """All that the service has and the caller may view."""
         records = await self._lists.completed(collection, self._guard.parents_in_sight)
-        return dict(await self._visible(collection, list(records.items())))
-
-    async def _visible(self, collection: Collection, rows: list[answers.Row]) -> list[answers.Row]:
-        return [row async for some in in_slices(rows) for row in self._guard.in_sight(collection, some)]
+        return dict(await self._guard.visible(collection, list(records.items())))
 
     async def _list(self, body: bytes, shows: Mention) -> bytes:
-        collection, records = shows.collection, answers.records_in(body, shows.pointer)
+        collection = shows.collection
+        records = (answers.listed_in if self._policy.strict else answers.records_in)(body, shows.pointer)
         rows = await answers.rows_of(records, shows)
         if collection.parent and is_cut(collection, len(records)) and self._asks_for_all(collection):
             parents = self._guard.parents_in_sight(self._policy.collections[collection.parent])
             rows = list((dict(rows) | await self._lists.under(collection, parents)).items())
-        kept = [record for _, record in await self._visible(collection, rows)]
-        return answers.with_records(body, shows.pointer, kept, self._rule.keeps)
+        self.note_beside(body)
+        return self.around(body, shows, await self._guard.visible(collection, rows))
+
+    def _beside(self) -> list[Mention]:
+        """What is embedded in the answer but outside its list. Of several in one array, each has its own items."""
+        assert self._rule.shows
+        keys = answers.split(self._rule.shows.pointer)[0]
+        outside = [one for one in self._rule.embeds if one.pointer.steps[: len(keys)] != keys]
+        outermost: dict[tuple[str, ...], Mention] = {}
+        for mention in sorted(outside, key=lambda mention: len(mention.pointer.steps)):
+            to_list, to_id = answers.split(mention.pointer)
+            outermost.setdefault(mention.pointer.steps[: len(to_list) + 1] if to_list else to_id[:-1], mention)
+        return list(outermost.values())
+
+    def note_beside(self, page: bytes) -> None:
+        for mention in self._beside() if self._rule.embeds and page else ():
+            to_list, to_id = answers.split(mention.pointer)
+            with answers.expecting(mention.pointer):
+                for record in documents.find(page, mention.pointer.steps[: len(to_list) + 1]) if to_list else ():
+                    record_id = mention.collection.id_in(documents.value_at(record, to_id))
+                    if record_id and self._guard.sees(mention.collection, record_id, record):
+                        self._included[mention, record_id] = record
+
+    def around(self, first: bytes, shows: Mention, rows: list[answers.Row]) -> bytes:
+        """The answer that lists these records. `first` is the service's own, or its first page."""
+        records = [record for _, record in rows]
+        body = answers.with_records(first or b"null", shows.pointer, records, self._rule.keeps)
+        arrays: dict[tuple[str, ...], list[Raw]] = {}
+        for mention in self._beside() if self._rule.embeds else ():
+            if to_list := answers.split(mention.pointer)[0]:
+                arrays[to_list] = []
+            elif steps := mention.pointer.steps[:-1] or mention.pointer.steps:
+                body = documents.put(body, steps, next(iter(documents.find(first, steps)), documents.NULL))
+        for mention, record in embedded.referred_to(records, self._included):
+            arrays[answers.split(mention.pointer)[0]].append(record)
+        for steps, included in arrays.items():
+            body = documents.put(body, steps, documents.array(included))
+        return body
 
     def _asks_for_all(self, collection: Collection) -> bool:
         narrowed = self._inputs.given(Pointer("query", (self._policy.parent_key(collection),)))

@@ -45,3 +45,11 @@ def spelled(id_type: IdType, value: object) -> str | None:
     if id_type == "integer" and isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
         return str(int(value))
     return None
+
+
+def out_of_url(path: str, value: object) -> object:
+    """The id, if the value is this path with an id for {id}, perhaps after a host. Any other value as it is."""
+    before, _, after = path.partition("{id}")
+    pattern = rf"(?:https?://[\w.:-]+)?{re.escape(before)}([\w-]+){re.escape(after.rstrip('/'))}/?"
+    found = re.fullmatch(pattern, value, re.ASCII) if isinstance(value, str) and len(value) <= LONGEST else None
+    return found[1] if found else value

@@ -1,6 +1,7 @@
 """Where ids stand in a request or an answer."""
 
 import re
+from collections.abc import Iterable
 from itertools import chain, islice, repeat
 from typing import Literal, cast
 
@@ -9,35 +10,64 @@ from msgspec import Struct
 from gatekeeper.core.bodies import Ambiguous
 from gatekeeper.core.errors import Invalid
 
-Source = Literal["path", "query", "body", "answer"]
+Source = Literal["path", "query", "body", "answer", "header"]
 
 EACH = "[*]"  # each item of an array or, in a path or a query, of a comma list
 MAX_VALUES = 20_000  # more would keep the event loop for too long
 
-_POINTER = re.compile(r"(path|query|body|answer)((?:\.[^.\[\]\s]+|\[\*\])+)")
-_STEP = re.compile(r"\[\*\]|[^.\[\]]+")
+_KEY = r'"[^"\[][^"]*"|[^."\[\]\s?]+'
+_ITEMS = r"\[(?:\*|[^\[\]=]+=[^\[\]]*)\]"
+_IN_JSON = re.compile(rf"(?:\.(?:{_KEY})|{_ITEMS})+")
+_STEP = re.compile(f"{_ITEMS}|{_KEY}")
+_NAMED = re.compile(rf"\.((?:{_KEY})(?:\[[^\[\]*]*\])*)(\[\*\])?")  # a query's keys may be like page[size]
+_POINTER = re.compile(r"(path|query|body|answer|header)([.\[].*?)(\??)")
 
 
 class Pointer(Struct, frozen=True):
     source: Source
-    steps: tuple[str, ...]  # keys, and EACH
+    steps: tuple[str, ...]  # keys, EACH, and selectors like [type=field]
+    optional: bool = False
 
     def __str__(self) -> str:
-        return self.source + "".join(step if step == EACH else f".{step}" for step in self.steps)
+        return self.source + written(self.steps)
 
     @property
     def is_list(self) -> bool:
-        return EACH in self.steps
+        return EACH in self.steps or any(map(is_items, self.steps))
+
+
+def is_items(step: str) -> bool:
+    """Whether it leads into an array."""
+    return step.startswith("[")
+
+
+def selector(step: str) -> tuple[str, str] | None:
+    """The key and the value by which a step picks some of an array's items."""
+    key, equals, value = step[1:-1].partition("=")
+    return (key, value) if equals and is_items(step) else None
+
+
+def written(steps: Iterable[str]) -> str:
+    return "".join(
+        step if is_items(step) else f'."{step}"' if re.search(r"^[^\[]*[.\s?]", step) else f".{step}" for step in steps
+    )
 
 
 def parse(text: str) -> Pointer:
     found = _POINTER.fullmatch(text.strip())
-    if found is None:
+    source = cast(Source, found[1] if found else "")
+    if found and source in ("path", "query", "header"):
+        named = _NAMED.fullmatch(found[2])
+        if named is None or (source == "header" and named[2]):
+            commas = "" if source == "header" else f", or {source}.NAME[*] for a list with commas"
+            raise Invalid(f"Write {source}.NAME{commas}.")
+        return Pointer(source, tuple(filter(None, (named[1].replace('"', ""), named[2]))), bool(found[3]))
+    if found is None or not _IN_JSON.fullmatch(found[2]):
         raise Invalid(f"{text[:80]!r} is no pointer. Write one like path.id, query.id, body.ids[*] or answer[*].id.")
-    pointer = Pointer(cast(Source, found[1]), tuple(_STEP.findall(found[2])))
-    if pointer.source in ("path", "query") and (pointer.steps[0] == EACH or pointer.steps[1:] not in ((), (EACH,))):
-        raise Invalid(f"Write {pointer.source}.NAME, or {pointer.source}.NAME[*] for a list with commas.")
-    return pointer
+    steps = tuple(step.strip('"') for step in _STEP.findall(found[2]))
+    if source == "body" and any(map(selector, steps)):
+        raise Invalid("Only a pointer into the answer can pick items by a value.")
+    return Pointer(source, steps, bool(found[3]))
 
 
 def values_at(pointer: Pointer, document: object) -> list[object]:

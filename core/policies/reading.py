@@ -1,64 +1,38 @@
-"""Reads a policy's TOML, and names each mistake by its place. docs/policies.md describes the format."""
+"""Reads a policy's TOML, and names each mistake by its place. docs/policy-format.md describes the format."""
 
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
-from typing import Annotated, Any, get_args
+from typing import Any, get_args
 
-from msgspec import Meta, Struct
+import msgspec
+from msgspec import Struct
 from msgspec.structs import replace
 
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.files import tables, text
 from gatekeeper.core.files.mistakes import MistakeList
-from gatekeeper.core.policies import pointers
-from gatekeeper.core.policies.ids import IdType
-from gatekeeper.core.policies.pointers import EACH, Pointer
+from gatekeeper.core.policies import paging, pointers, soundness
+from gatekeeper.core.policies.keys import BodyKeys, QueryKeys
+from gatekeeper.core.policies.paging import IdFilter, Paging, PagingTable, each
+from gatekeeper.core.policies.pointers import EACH, Pointer, is_items
 from gatekeeper.core.policies.rules import Collection, Count, Mention, Policy, Rule
+from gatekeeper.core.policies.schema import CollectionTable, FileTable, Missing, RouteTable
 from gatekeeper.core.urls import paths
 from gatekeeper.stores.records import Action, Service
 
 SHIPPED = {"irrigation": "IRM", "pdm": "PDM", "reporting": "RP", "weather": "WD"}  # and the service that each is for
 LONGEST = 100_000
+ANY = "any"  # in place of a list of keys
 
 _METHODS = ("GET", "POST", "PUT", "PATCH", "DELETE")
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,59}")
 _REQUEST = ("path", "query", "body")
 _NEEDS: dict[str, Action] = {"uses": "view", "changes": "edit", "deletes": "delete"}
 
-Several = str | tuple[str, ...]
-
-
-class _File(Struct):
-    base: str = ""
-    collections: dict[str, Any] = {}
-    routes: dict[str, Any] = {}
-
-
-class _Collection(Struct):
-    ids: IdType
-    seeded: Annotated[int, Meta(ge=0, le=10**5)] = 0
-    list_limit: Annotated[int, Meta(ge=0, le=10**9)] = 0
-    parent: str = ""
-    keep_days: Annotated[float, Meta(ge=0, le=10**5)] = 0
-
-
-class _Route(Struct):
-    action: Action = "view"
-    uses: dict[str, Several] = {}
-    changes: dict[str, Several] = {}
-    deletes: dict[str, Several] = {}
-    creates: dict[str, str] = {}
-    shows: dict[str, str] = {}
-    parcels: Several = ()
-    keeps: tuple[str, ...] = ()
-    missing: Annotated[int, Meta(ge=200, le=499)] = 404
-    find_by: str = ""
-    all_if_empty: str = ""
-    masks: dict[str, str] = {}
-    admins_only: str = ""
+Several = paging.Several
 
 
 def text_of(policy: str) -> str:
@@ -91,6 +65,9 @@ class _Reader:
     def __init__(self) -> None:
         self._mistakes = MistakeList()
         self._collections: dict[str, Collection] = {}
+        self._file = FileTable()
+        self._paging: Paging | None = None
+        self._id_filter: IdFilter | None = None
 
     @contextmanager
     def _at(self, where: str) -> Iterator[None]:
@@ -99,63 +76,131 @@ class _Reader:
         except Invalid as error:
             self._mistakes.add(f"{where}: {error.message}")
 
+    def _table(self, table: object, struct: type[Struct], where: str) -> dict[str, Any]:
+        values = tables.check(table, struct, where, self._mistakes)
+        for question in each(values.pop("question", ())):
+            self._mistakes.add(f"{where}: an open question. Answer it, and remove it: {question}")
+        return values
+
     def read(self, document: dict[str, Any]) -> Policy:
-        file = _File(**tables.check(document, _File, "policy", self._mistakes))
+        file = self._file = FileTable(**self._table(document, FileTable, "policy"))
+        self._paging = self._paging_in(file.paging, "paging")
+        self._id_filter = self._id_filter_in(file.id_filter, "id_filter")
         for name, table in file.collections.items():
-            values = tables.check(table, _Collection, f"collections.{name}", self._mistakes)
-            if not _NAME.fullmatch(name):
-                self._mistakes.add(f"collections.{name}: use letters, digits, '-' and '_' in a collection's name.")
-            values.setdefault("ids", "text")  # it has been reported, and the routes can still be checked
-            self._collections[name] = Collection(name, **values)
+            with self._at(where := f"collections.{name}"):
+                self._add_collection(name, self._table(table, CollectionTable, where))
         if not file.routes:
             self._mistakes.add('routes: describe at least one, under a heading like [routes."GET notes/"].')
         rules: dict[tuple[str, str], Rule] = {}
-        named: dict[str, Rule] = {}
         for name, table in file.routes.items():
-            where = f'routes."{name}"'
-            values = tables.check(table, _Route, where, self._mistakes)
+            values = self._table(table, RouteTable, where := f'routes."{name}"')
             with self._at(where):
                 rule = _bare_rule(name, file.base)
                 key = rule.method, paths.normal_endpoint(rule.path)[1]
                 if key in rules:
                     raise Invalid("This route is described twice.")
-                rules[key] = named[where] = self._rule(
-                    replace(rule, action=values.get("action")), _Route(**values), where
-                )
-        policy = Policy(self._collections, list(rules.values()), file.base)
+                rules[key] = self._rule(replace(rule, action=values.get("action")), RouteTable(**values), where)
         self._mistakes.raise_any()
-        for where, rule in named.items():
-            with self._at(where):
-                _check_guards(policy, rule)
+        policy = self._policy(list(rules.values()))
+        for rule in rules.values():
+            with self._at(f'routes."{rule.name}"'):
+                soundness.check_route(policy, rule)
         for collection in self._collections.values():
             with self._at(f"collections.{collection.name}"):
-                self._check_lists(policy, collection)
+                if collection.parent:
+                    self._collection(collection.parent)
+                soundness.check_collection(policy, collection)
         self._mistakes.raise_any()
-        return policy
+        return self._policy([_judged_like_a_read(policy, rule) for rule in rules.values()]) if file.strict else policy
 
-    def _rule(self, rule: Rule, route: _Route, where: str) -> Rule:
+    def _policy(self, rules: list[Rule]) -> Policy:
+        file = self._file
+        return Policy(self._collections, rules, file.base, file.strict, file.accept, file.headers)
+
+    def _add_collection(self, name: str, values: dict[str, Any]) -> None:
+        values.setdefault("ids", "text")  # it has been reported, and the routes can still be checked
+        self._collections[name] = Collection(name, values["ids"])
+        if not _NAME.fullmatch(name):
+            raise Invalid("use letters, digits, '-' and '_' in a collection's name.")
+        for key in ("missing", "missing_reference"):
+            values[key] = _missing(values.get(key) or getattr(self._file, key))
+        if (url := values.get("url")) and not (url.startswith("/") and url.count("{id}") == 1):
+            raise Invalid('url must be a whole path with {id} in it, as in "/api/notes/{id}/".')
+        self._collections[name] = Collection(name, **values)
+
+    def _paging_in(self, table: dict[str, Any], where: str) -> Paging | None:
+        with self._at(where):
+            return paging.paging_of(self._table(table, PagingTable, where)) if table else None
+        return None
+
+    def _id_filter_in(self, table: dict[str, Any], where: str) -> IdFilter | None:
+        if not table or "query" not in (values := self._table(table, IdFilter, where)):
+            return None
+        id_filter = IdFilter(**values | {"query": values["query"].removeprefix("query.")})
+        with self._at(where):
+            id_filter.check()
+        return id_filter
+
+    def _rule(self, rule: Rule, route: RouteTable, where: str) -> Rule:
         needs: list[Mention] = []
         for key, action in _NEEDS.items():
             for name, given in getattr(route, key).items():
                 with self._at(f"{where}.{key}.{name}"):
-                    needs += [self._mention(rule, name, one, _REQUEST, action) for one in _each(given)]
-        rule = replace(rule, needs=tuple(needs), keeps=route.keeps, missing=route.missing)
+                    needs += [self._mention(rule, name, one, _REQUEST, action) for one in each(given)]
+        rule = replace(rule, needs=tuple(needs), keeps=route.keeps)
         for name, given in route.creates.items():
             with self._at(f"{where}.creates.{name}"):
                 rule = self._creating(rule, name, given)
         with self._at(f"{where}.parcels"):
-            rule = replace(rule, parcels=tuple(_pointer(rule, one, _REQUEST) for one in _each(route.parcels)))
+            rule = replace(rule, parcels=tuple(_pointer(rule, one, _REQUEST) for one in each(route.parcels)))
         with self._at(f"{where}.shows"):
             rule = self._showing(rule, route)
         with self._at(f"{where}.masks"):
             rule = replace(rule, masks=tuple(_mask(rule, *pair) for pair in route.masks.items()))
         with self._at(f"{where}.all_if_empty"):
             rule = replace(rule, all_if_empty=_filled(rule, route.all_if_empty) if route.all_if_empty else None)
-        if _only_reads(rule) and (route.changes or route.deletes or (route.creates and not rule.action)):
+        with self._at(f"{where}.missing"):
+            missing, reference = _missing(route.missing), _missing(route.missing_reference)
+            status = missing.status if missing else 404
+            rule = replace(rule, missing=status, if_missing=missing, if_reference_missing=reference)
+        if soundness.only_reads(rule) and (route.changes or route.deletes or (route.creates and not rule.action)):
             raise Invalid('This route writes, so give it an action: "add", "edit" or "delete".')
-        if rule.method == "GET" and rule.body_pointers:
+        if rule.method == "GET" and (rule.body_pointers or route.body):
             raise Invalid("A GET has no body.")
-        return replace(rule, admins_only=route.admins_only)
+        rule = self._with_keys(self._paged(rule, route, where), route)
+        return replace(
+            rule,
+            admins_only=route.admins_only or route.shared,
+            shared=not (route.admins_only and self._file.strict),
+            takes=route.takes,
+            file=route.file,
+            example=route.example,
+        )
+
+    def _paged(self, rule: Rule, route: RouteTable, where: str) -> Rule:
+        if not rule.shows_list or not soundness.only_reads(rule):
+            if route.paging or route.id_filter:
+                raise Invalid("paging and id_filter need a read that shows a list, as in answer.items[*].id.")
+            return rule
+        pages = self._paging if route.paging is None else self._paging_in(route.paging, f"{where}.paging")
+        by_ids = self._id_filter
+        if route.id_filter is not None:
+            by_ids = self._id_filter_in(route.id_filter, f"{where}.id_filter")
+        return replace(rule, paging=pages or (Paging() if by_ids else None), id_filter=by_ids)
+
+    def _with_keys(self, rule: Rule, route: RouteTable) -> Rule:
+        if not self._file.strict:
+            if route.query or route.body or route.file or route.takes:
+                raise Invalid("query, body, takes and file count only with strict = true, on the file's first line.")
+            return rule
+        named = [*(mention.pointer for mention in (*rule.needs, *rule.chooses)), *rule.parcels]
+        in_query = [pointer.steps[0] for pointer in named if pointer.source == "query"]
+        in_query += rule.paging.keys.values() if rule.paging else ()
+        return replace(
+            rule,
+            query=None if route.query == ANY else QueryKeys(rule.name, each(route.query), in_query),
+            body=None if route.body == ANY else BodyKeys(rule.name, each(route.body), rule.body_pointers),
+        )
 
     def _collection(self, name: str) -> Collection:
         if name not in self._collections:
@@ -169,59 +214,58 @@ class _Reader:
         for count in get_args(Count):
             if given == count:
                 return replace(rule, adds=(*rule.adds, (self._collection(name), count)))
-        mention = self._mention(rule, name, given, (*_REQUEST, "answer"))
-        if mention.pointer.source == "answer":
+        mention = self._mention(rule, name, given, (*_REQUEST, "answer", "header"))
+        if mention.pointer.source in ("answer", "header"):
             return replace(rule, returns=(*rule.returns, mention))
         return replace(rule, chooses=(*rule.chooses, mention))
 
-    def _showing(self, rule: Rule, route: _Route) -> Rule:
-        mentions = [self._mention(rule, name, given, ("answer",)) for name, given in route.shows.items()]
-        if len(mentions) > 1 or any(mention.pointer.steps.count(EACH) > 1 for mention in mentions):
-            raise Invalid("A route can show one record or one list, of one collection.")
-        shows = mentions[0] if mentions else None
+    def _showing(self, rule: Rule, route: RouteTable) -> Rule:
+        mentions = [
+            self._mention(rule, name, one, ("answer",)) for name, given in route.shows.items() for one in each(given)
+        ]
+        shows = _subject(rule, mentions, self._file.strict)
+        if shows and sum(map(is_items, shows.pointer.steps)) > 1:
+            raise Invalid("Begin with one record or one list, and then name what is embedded in that.")
         if route.keeps and not (shows and shows.pointer.is_list):
             raise Invalid("keeps needs a list here, as in answer.items[*].id.")
         if route.find_by and not (shows and not shows.pointer.is_list and f"{{{route.find_by}}}" in rule.segments):
             raise Invalid(f"find_by needs one record here, as in answer.id, and {{{route.find_by}}} in the path.")
-        return replace(rule, shows=shows, find_by=route.find_by)
-
-    def _check_lists(self, policy: Policy, collection: Collection) -> None:
-        looked_up = [rule.all_if_empty or (rule.shows if rule.find_by else None) for rule in policy.rules]
-        listing = policy.list_of(collection)
-        reasons = {
-            "it is seeded": collection.seeded,
-            "clients choose its ids": collection in policy.chosen,
-            "a route creates its records and gives no id": collection in policy.counted,
-            "all_if_empty or find_by looks into it": any(one and one.collection == collection for one in looked_up),
-        }
-        for reason, holds in reasons.items():
-            if holds and listing is None:
-                raise Invalid(f"Since {reason}, a GET route with no placeholder must show it as a list.")
-            if holds and listing and listing.keeps and not collection.list_limit:
-                raise Invalid(f"Since {reason}, and its list may come in pages, give a page's size as list_limit.")
-        if collection.parent and not policy.parent_key(collection):
-            self._collection(collection.parent)
-            raise Invalid(f'With a parent, the route that lists it needs uses.{collection.parent} = "query.NAME".')
+        if route.file and (mentions or route.masks or any(one.pointer.source == "answer" for one in rule.returns)):
+            raise Invalid("The gateway does not look into a file, so nothing may point into this answer.")
+        embeds = tuple(mention for mention in mentions if mention is not shows)
+        return replace(rule, shows=shows, embeds=embeds, find_by=route.find_by)
 
 
-def _only_reads(rule: Rule) -> bool:
-    return rule.action == "view" or (rule.action is None and rule.method == "GET")
+def _subject(rule: Rule, shown: list[Mention], strict: bool) -> Mention | None:
+    """What an answer is about: the outermost thing that it shows, unless that only comes along with another record."""
+    own = {one.collection for one in (*rule.needs, *rule.chooses) if one.pointer.source == "path"}
+    if strict and rule.returns:
+        return None
+
+    def may_be(mention: Mention) -> bool:
+        steps = mention.pointer.steps
+        if mention.pointer.optional or (strict and own and any(map(pointers.selector, steps))):
+            return False
+        return not (strict and own) or mention.collection in own or mention.pointer.is_list
+
+    return min(filter(may_be, shown), key=lambda mention: len(mention.pointer.steps), default=None)
 
 
-def _check_guards(policy: Policy, rule: Rule) -> None:
-    """A description takes the place of what would protect a route without one, so it must not do less."""
-    if rule.admins_only or (rule.shows and _only_reads(rule)):
-        return
-    mentions = (*rule.needs, *rule.chooses)
-    judged = {rule.position(mention.pointer) for mention in mentions if mention.pointer.source == "path"}
-    shape = paths.normal_endpoint(rule.path)[1]
-    for mention in policy.by_path(rule.method, shape.split("/"), shape, "view").needs:
-        if (index := int(mention.pointer.steps[0])) not in judged:
-            name = mention.collection.name
-            raise Invalid(f"{rule.segments[index]} is a {name} on other routes. Say what this one does with it.")
-    changes = rule.changes_owners or any(mention.action != "view" for mention in rule.needs)
-    if rule.method in ("PUT", "PATCH", "DELETE") and rule.collections and not (changes or _only_reads(rule)):
-        raise Invalid("Say which record this route changes or deletes: uses and shows do not stop a write.")
+def _judged_like_a_read(policy: Policy, rule: Rule) -> Rule:
+    """A create or an edit answers with its record, which embeds what a read of that record does."""
+    changed = [one for one in rule.needs if one.action == "edit" and one.pointer.source == "path"]
+    written = [one.collection for one in (*rule.returns, *rule.chooses, *changed)] + [one for one, _ in rule.adds]
+    read = policy.read_of(written[0]) if written else None
+    return replace(rule, embeds=read.embeds) if read and not (rule.shows or rule.embeds or rule.file) else rule
+
+
+def _missing(given: int | Missing | None) -> Missing | None:
+    missing = Missing(given) if isinstance(given, int) else given
+    try:
+        msgspec.json.decode(missing.body if missing and missing.body else "0")
+    except (ValueError, RecursionError):
+        raise Invalid("The body of a missing record's answer must be JSON, in 'single quotes'.") from None
+    return missing
 
 
 def _bare_rule(name: str, base: str) -> Rule:
@@ -231,11 +275,7 @@ def _bare_rule(name: str, base: str) -> Rule:
     path = f"{base.strip('/')}/{path.strip().lstrip('/')}".lstrip("/")
     if any(("{" in part and not re.fullmatch(r"\{[^{}]+\}", part)) or "*" in part for part in path.split("/")):
         raise Invalid("Each segment must be plain text or a whole placeholder, as in notes/{id}/.")
-    return Rule(method=method, path=path)
-
-
-def _each(given: Several) -> tuple[str, ...]:
-    return (given,) if isinstance(given, str) else given
+    return Rule(method=method, path=path, name=name)
 
 
 def _pointer(rule: Rule, given: str, sources: tuple[str, ...]) -> Pointer:

@@ -2,12 +2,16 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property, lru_cache
-from typing import Literal
+from typing import Any, Literal
 
 from msgspec import Struct
 
+from gatekeeper.core.policies import ids
 from gatekeeper.core.policies.ids import IdType
+from gatekeeper.core.policies.keys import BodyKeys, QueryKeys
+from gatekeeper.core.policies.paging import IdFilter, Paging
 from gatekeeper.core.policies.pointers import Pointer
+from gatekeeper.core.policies.schema import Missing
 from gatekeeper.core.urls.paths import PLACEHOLDER, WILDCARD, is_listed, normal_endpoint
 from gatekeeper.stores.records import Action
 
@@ -21,6 +25,13 @@ class Collection(Struct, frozen=True):
     list_limit: int = 0  # where its list stops; 0 if it never does
     parent: str = ""  # the collection that its list can be narrowed by, and whose deletes take it along
     keep_days: float = 0  # how long an owner is remembered; 0 for ever
+    url: str = ""  # the path that stands for a record where references are URLs, with {id} in it
+    missing: Missing | None = None
+    missing_reference: Missing | None = None
+
+    def id_in(self, value: object) -> str | None:
+        """The one spelling of the id that this value gives, or None."""
+        return ids.spelled(self.ids, ids.out_of_url(self.url, value) if self.url else value)
 
 
 class Mention(Struct, frozen=True):
@@ -40,7 +51,7 @@ class Rule(Struct, frozen=True, kw_only=True, dict=True):
     chooses: tuple[Mention, ...] = ()  # new records whose ids the client gives
     returns: tuple[Mention, ...] = ()  # new records whose ids are in the answer
     adds: tuple[tuple[Collection, Count], ...] = ()  # new records whose ids nobody tells
-    shows: Mention | None = None
+    shows: Mention | None = None  # the record or the list that the answer is about
     keeps: tuple[str, ...] = ()  # keys beside a filtered list that stay in the answer
     missing: int = 404  # the service's status where `shows` finds no record
     find_by: str = ""  # a placeholder and a field: where names repeat, the caller's own record of that name
@@ -48,6 +59,22 @@ class Rule(Struct, frozen=True, kw_only=True, dict=True):
     masks: tuple[tuple[Pointer, Pointer], ...] = ()  # in the answer, and the value in the body that replaces it
     admins_only: str = ""  # why
     described: bool = True
+    name: str = ""  # as the file has it
+    shared: bool = False  # it is for admins only while there are several tenants
+    embeds: tuple[Mention, ...] = ()  # other records in the answer
+    query: QueryKeys | None = None  # None: any
+    body: BodyKeys | None = None
+    takes: str = ""  # the one media type of its body
+    file: bool = False  # its answer may be of any type
+    paging: Paging | None = None  # of the list that it shows
+    id_filter: IdFilter | None = None
+    if_missing: Missing | None = None
+    if_reference_missing: Missing | None = None
+    example: Any = None
+
+    @cached_property
+    def shows_list(self) -> bool:
+        return self.shows is not None and self.shows.pointer.is_list
 
     @cached_property
     def segments(self) -> list[str]:
@@ -65,7 +92,7 @@ class Rule(Struct, frozen=True, kw_only=True, dict=True):
 
     @cached_property
     def collections(self) -> list[Collection]:
-        mentions = [*self.needs, *self.chooses, *self.returns, *filter(None, [self.shows])]
+        mentions = [*self.needs, *self.chooses, *self.returns, *filter(None, [self.shows]), *self.embeds]
         return list(dict.fromkeys([*(one.collection for one in mentions), *(one for one, _ in self.adds)]))
 
     @cached_property
@@ -100,8 +127,20 @@ def _plain(segment: str) -> str:
 
 
 class Policy:
-    def __init__(self, collections: dict[str, Collection], rules: list[Rule], base: str = "") -> None:
+    def __init__(
+        self,
+        collections: dict[str, Collection],
+        rules: list[Rule],
+        base: str = "",
+        strict: bool = False,
+        accept: str = "",
+        headers: Iterable[str] = (),
+    ) -> None:
         self.collections = collections
+        self.base = base
+        self.strict = strict
+        self.accept = accept  # the media type that the service speaks, if that is not plain JSON
+        self.headers = frozenset(map(str.lower, headers))  # of a request, beyond those that any strict policy passes
         # Literals before placeholders, from the left, as in the registry.
         self.rules = sorted(rules, key=lambda rule: list(map(_is_placeholder, rule.segments)))
         self.chosen = {mention.collection for rule in rules for mention in rule.chooses}
@@ -161,9 +200,15 @@ class Policy:
 
     def is_within(self, segments: Sequence[str]) -> bool:
         """The same for a path on another proxy, which may put anything in place of the policy's base."""
+        return any(self.resembled(segments))
+
+    def resembled(self, segments: Sequence[str]) -> Iterator[Rule]:
+        """The rules that make `is_within` true."""
         plain = list(filter(None, map(_plain, segments)))
-        starts = [_start_of(rule)[0][self._base_length :] for rule in self.rules if rule.keeps_apart]
-        return any(_fitting(start, plain[skip:], ()) == len(start) for start in starts for skip in range(len(plain)))
+        for rule in self.rules:
+            start = _start_of(rule)[0][self._base_length :]
+            if rule.keeps_apart and any(_fitting(start, plain[skip:], ()) == len(start) for skip in range(len(plain))):
+                yield rule
 
     def guards_any(self, shapes: Iterable[str]) -> bool:
         """Whether one of these registered routes is among those on which it keeps tenants apart."""
@@ -174,9 +219,23 @@ class Policy:
         """The route that gives the whole collection."""
         for rule in self.rules:
             is_plain = rule.method == "GET" and not any(map(_is_placeholder, rule.segments))
-            if is_plain and rule.shows and rule.shows.collection == collection and rule.shows.pointer.is_list:
+            needs_more = self.strict and any(not one.pointer.optional for one in rule.needs)
+            if is_plain and not needs_more and rule.shows and rule.shows.collection == collection and rule.shows_list:
                 return rule
         return None
+
+    def read_of(self, collection: Collection) -> Rule | None:
+        """The route that gives one record by its id. One that says where the record is in its answer comes first."""
+        reads = [
+            rule
+            for rule in self.rules
+            if rule.method == "GET"
+            and _is_placeholder(rule.segments[-1])
+            and sum(map(_is_placeholder, rule.segments)) == 1
+            and any(one == collection for one, _ in _in_path(rule))
+            and not (rule.file or rule.shows_list or rule.action not in (None, "view"))
+        ]
+        return min(reads, key=lambda rule: (rule.shows is None, len(rule.segments)), default=None)
 
     def parent_key(self, collection: Collection) -> str:
         """The query key that narrows the collection's list to one parent. Empty if there is none."""

@@ -135,6 +135,7 @@ class LimitSettings(Struct, frozen=True):
     judged_write_bytes: Count = 128 * MB
     requests_per_minute: Annotated[int, Meta(ge=0, le=2**53)] = 0
     request_burst: Count = 300
+    list_pages: Count = 500
 
 
 class AuditSettings(Struct, frozen=True):

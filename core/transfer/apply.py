@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from gatekeeper.core.auth import passwords
+from gatekeeper.core.cautions import about_policy
 from gatekeeper.core.directory import grants, groups, guests, roles, services, tenants, users
 from gatekeeper.core.directory.fields import as_uuid
 from gatekeeper.core.errors import Invalid, Refusal
@@ -37,6 +38,7 @@ async def apply(
     dry_run: bool = False,
     progress: Callable[[int, int], None] = lambda done, total: None,
     folder: Path = Path(),
+    warn: Callable[[str], None] = lambda warning: None,
 ) -> list[str]:
     """Returns the changes, a line each. With any mistake in the file, raises Mistakes and changes nothing.
 
@@ -51,7 +53,14 @@ async def apply(
         wanted[username] = password
         return "to be hashed"
 
-    changes = await gateway.state.preview(COMMAND_LINE, lambda d: _Applier(d, environment, check_password).run(entries))
+    def try_out(draft: Draft) -> list[str]:
+        changes = _Applier(draft, environment, check_password).run(entries)
+        for service in draft.services:
+            for warning in about_policy(draft, service):
+                warn(warning)
+        return changes
+
+    changes = await gateway.state.preview(COMMAND_LINE, try_out)
     if dry_run:
         return changes
     hashes = dict(zip(wanted, await gateway.passwords.hash_all(list(wanted.values()), progress), strict=True))

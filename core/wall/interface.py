@@ -5,6 +5,7 @@ from typing import Protocol
 
 from gatekeeper.core.memory.draft import Actor
 from gatekeeper.core.wall.replies import Reply
+from gatekeeper.upstream.answer import Headers
 
 
 class Judged(Protocol):
@@ -32,6 +33,12 @@ class Judged(Protocol):
 
     def confirm(self) -> None:
         """Refuse a stream that `check_url` would no longer allow."""
+
+    def forwarded(self) -> tuple[str, Headers]:
+        """The target and the headers with which to stream it."""
+
+    def require_passable(self, status: int, headers: Headers) -> None:
+        """Refuse to stream an answer that begins like this."""
 
     async def read(self, relocate: Callable[[str], str]) -> Reply: ...
 

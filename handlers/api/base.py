@@ -90,7 +90,7 @@ class BearerHandler(Handler):
         status = refusals.status_for(refusal, self.request.path)
         self.set_status(status)
         self.answer_headers.update(refusals.headers_for(refusal, status))
-        self.finish(refusals.body_for(refusal))
+        self.finish(None if status == 204 else refusals.body_for(refusal))
 
 
 class ApiHandler(BearerHandler):

@@ -28,6 +28,9 @@ from gatekeeper.upstream.answer import Headers
 if TYPE_CHECKING:
     from gatekeeper.handlers.proxy.websocket import Handshake, WebSocket
 
+_EXPOSED = "Access-Control-Expose-Headers"
+_PLAIN = ("allow", "cache-control", "content-language", "content-length", "content-type", "location", "set-cookie")
+
 
 @stream_request_body
 class ProxyHandler(AnsweringHandler):
@@ -113,15 +116,17 @@ class ProxyHandler(AnsweringHandler):
         gateway, method = self.gateway, self.method
         query = paths.last_values(self.request.query) if match.service.last_query_value else self.request.query
         outgoing = self._headers_for_upstream(caller)
-        request = judged(gateway, self.caller, match, method, query, outgoing, trace=self._trace)
+        request = judged(
+            gateway, self.caller, match, method, query, outgoing, None, self._trace, self._length != 0, self._own_url
+        )
         if handshake is not None:
             handshake.require_passable(gateway.state.view, caller, match, request)
+        target = f"{match.upstream.path}/{match.path}{query and '?'}{query}"
         if request is not None:
             if not request.streams:
                 return Held(self, request)
             await request.check_url()
-            self._streamed = request
-        target = f"{match.upstream.path}/{match.path}{query and '?'}{query}"
+            self._streamed, (target, outgoing) = request, request.forwarded()
         if handshake is not None:
             self._websocket = handshake.relay(self, match, target, outgoing)
             return self._websocket
@@ -130,6 +135,9 @@ class ProxyHandler(AnsweringHandler):
         if self._action != "view":
             exchange.send_once()
         return Streamed(self, exchange)
+
+    def _own_url(self) -> str:
+        return self.public_url
 
     def _headers_for_upstream(self, caller: Caller) -> Headers:
         request = self.request
@@ -168,9 +176,12 @@ class ProxyHandler(AnsweringHandler):
             self._streamed.confirm()
         problem = "It answers with errors." if status >= 500 else ""
         self.gateway.meter.contacts[self._match.service.id] = Contact(time.time(), problem)
-        self.begin(
-            status, headers.for_client(upstream_headers, self.relocate, self._match.upstream.origin.host), reason
-        )
+        passed = headers.for_client(upstream_headers, self.relocate, self._match.upstream.origin.host)
+        if self._streamed is not None and status != 101:
+            self._streamed.require_passable(status, passed)
+        elif _EXPOSED in self.answer_headers and isinstance(self._relay, Held):  # a script may need its paging
+            self.answer_headers[_EXPOSED] += "".join(f", {name}" for name, _ in passed if name.lower() not in _PLAIN)
+        self.begin(status, passed, reason)
 
     def relocate(self, location: str) -> str:
         gateway_path = f"{self.application.prefix}/api/proxy/{self._match.service.proxy_name}"

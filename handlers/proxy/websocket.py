@@ -55,7 +55,9 @@ class Handshake:
         service = match.service
         passes = service.access != "scoped" and (judged is None or judged.streams)
         if passes and service.policy and not is_exempt(view, caller):
-            passes = reading.read(service.policy).described("GET", match.segments, match.route.shape) is not None
+            policy = reading.read(service.policy)
+            rule = policy.described("GET", match.segments, match.route.shape)
+            passes = rule is not None and (rule.file or not policy.strict)
         if not passes:
             raise Forbidden(f"{service.name}'s records must be judged, which a WebSocket prevents.", code="unjudgeable")
 

@@ -155,8 +155,8 @@ async def test_the_services_page_lists_undescribed_routes_and_allows_each(world,
     await world.register(irrigation.url, "irrigation", [("api/v1/kinds/{id}", ["GET", "PUT"])])
     admin, user = await signed_in(world, "admin"), await irrigation.as_("viewer")
     page = await admin.get("/admin/services/IRM/")
-    assert "GET api/v1/kinds/{id}/ Passes unfiltered PUT api/v1/kinds/{id}/ For platform admins" in page.text
-    [route] = page.offered("route")
+    assert "GET api/v1/kinds/{id}/ For platform admins Allow PUT api/v1/kinds/{id}/ For platform admins" in page.text
+    _, route = page.offered("route")
     for visitor, allow, reaches in (
         (await signed_in(world, "olives_admin"), "yes", 0),
         (admin, "yes", 1),

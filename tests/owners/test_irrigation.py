@@ -5,8 +5,9 @@ from urllib.parse import quote
 
 import pytest
 
-from gatekeeper.core.directory import tenants
+from gatekeeper.core.directory import services, tenants
 from tests.support.mongod import on_both_stores
+from tests.support.sister_services import lax
 
 POINT = {"coordinates": "POINT (38.4 21)"}
 
@@ -110,7 +111,9 @@ async def test_a_location_has_its_maker_under_every_spelling(irrigation):
     assert list(irrigation.service.locations) == [1, 2]
 
 
-async def test_a_get_that_writes_is_a_write(world, irrigation):
+@pytest.mark.parametrize(("policy", "unclear"), [("irrigation", 400), (lax("irrigation"), 403)], ids=["strict", "lax"])
+async def test_a_get_that_writes_is_a_write(world, irrigation, policy, unclear):
+    await world.change(services.update, "IRM", {"policy": policy})
     owner, reader, other = await irrigation.as_("viewer", "reader", "bees_admin")
     for client in (owner, other):
         await client.post("location/parcel-wkt/", POINT)
@@ -120,9 +123,9 @@ async def test_a_get_that_writes_is_a_write(world, irrigation):
         (other, "location_id=1", 404),
         (other, "location_id=2&location_id=1", 404),
         (other, "location_id=2&location%5Fid=1", 404),
-        (other, "location_id=2&x=y;location_id=1", 403),
-        (other, "location_id=2&Location_ID=1", 403),
-        (other, "location_id=2&location_id[]=1", 403),
+        (other, "location_id=2&x=y;location_id=1", unclear),
+        (other, "location_id=2&Location_ID=1", unclear),
+        (other, "location_id=2&location_id[]=1", unclear),
         (other, "", 400),
     ]:
         assert (await client.get(store + query)).status == status, query

@@ -95,7 +95,11 @@ class Owners(RuleBasedStateMachine):
     @rule(user=USERS, kind=KIND, random=RANDOMS)
     def create(self, user, kind, random):
         number, path, expected = next(self.serial), KINDS[kind][2], 200
-        body = {"name": f"name {number}", "locations": [{"lat": number, "lon": 0}], "coordinates": "POINT (1 2)"}
+        bodies = {
+            "point": {"locations": [{"lat": number, "lon": 0}]},
+            "location": {"coordinates": f"POINT (1 {number})"},
+        }
+        body = bodies.get(kind, {"label" if kind == "threat" else "name": f"name {number}"})
         if kind == "dataset":
             names = [random.choice(["a", "A", "b c", f"name {number}", f"other {number}"]) for _ in range(2)]
             body = [{"dataset_id": name, "date": "2026-11-01"} for name in names]

@@ -4,11 +4,13 @@ import asyncio
 
 from tornado.web import Application, RequestHandler
 
+from gatekeeper.core.directory import services
 from gatekeeper.core.explain import explain
 from gatekeeper.core.memory.draft import COMMAND_LINE, Actor
 from tests.owners.test_irrigation import rows
 from tests.owners.test_pdm import make
 from tests.support import http
+from tests.support.sister_services import lax
 
 LATER = [
     ("api/v1/dataset/{name}/export/", ["GET", "POST"]),
@@ -19,7 +21,8 @@ LATER = [
 ]
 
 
-async def test_an_undescribed_route_goes_by_its_record_or_else_only_reads_pass(world, irrigation):
+async def test_under_a_lax_policy_an_undescribed_route_goes_by_its_record_or_else_only_reads_pass(world, irrigation):
+    await world.change(services.update, "IRM", {"policy": lax("irrigation")})
     await world.register(irrigation.url, "irrigation", LATER)
     owner, other, admin = await irrigation.as_("viewer", "bees_admin", "admin")
     await owner.post("dataset/", rows("north", "soil-types"))
@@ -60,7 +63,8 @@ async def test_a_route_with_nothing_to_judge_in_its_answer_is_streamed(world, cl
 
     class Slow(RequestHandler):
         async def get(self):
-            self.write("first")
+            self.set_header("Content-Type", "application/json")
+            self.write("[")
             await self.flush()
             await first_piece.wait()
 

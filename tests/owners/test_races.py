@@ -20,10 +20,10 @@ async def test_two_tenants_create_at_once_on_two_gateways(world, start, irrigati
     bees = [await irrigation.as_("bees_admin", at=gateway) for gateway in (world, second)]
     makers = [(client, 1.0) for client in olives] * 3 + [(client, 2.0) for client in bees] * 3
     posts = [client.post("location/parcel-wkt/", {"coordinates": f"POINT ({mark} 0)"}) for client, mark in makers]
-    uploads = [client.post("dataset/", [row | {"by": mark} for row in rows("ours")]) for client, mark in makers]
+    uploads = [client.post("dataset/", [row | {"rain": mark} for row in rows("ours")]) for client, mark in makers]
     answers = await asyncio.gather(*posts, *uploads)
     assert sorted(answer.status for answer in answers) == [200] * 18 + [409] * 6
-    assert len({row["by"] for row in irrigation.service.datasets["ours"]}) == 1
+    assert len({row["rain"] for row in irrigation.service.datasets["ours"]}) == 1
     await world.gateway.state.catch_up()
     for clients, mark in ((olives, 1.0), (bees, 2.0)):
         assert [one["latitude"] for one in (await clients[0].get("location/")).json["locations"]] == [mark] * 6

@@ -69,15 +69,15 @@ async def assert_it_is_searched_as_format_2(store):
 
 
 def test_stores_and_backups_count_their_formats_alike():
-    assert len(sqlite.MIGRATIONS) == len(mongo.MIGRATIONS) == backup.VERSION == FORMAT == 2
+    assert len(sqlite.MIGRATIONS) == len(mongo.MIGRATIONS) == backup.VERSION == FORMAT == 3
 
 
 @on_both_stores
 async def test_the_store_opens_whole_and_what_it_issued_still_works(store_url, issued, caplog):
     found, records, entries = await state_of(store_url, upgrade=False)
     assert (found, len(records), len(entries)) == (1, 21, 23)
-    assert await state_of(store_url) == await state_of(store_url) == (2, records, entries)
-    assert caplog.text.count("Upgrading the store from format 1 to 2") == 1
+    assert await state_of(store_url) == await state_of(store_url) == (FORMAT, records, entries)
+    assert caplog.text.count(f"Upgrading the store from format 1 to {FORMAT}") == 1
     await assert_it_still_works(store_url, issued)
 
 
@@ -94,7 +94,7 @@ async def test_the_backup_restores_and_what_its_store_issued_still_works(store_u
 
 async def test_a_migration_of_sqlite_that_is_cut_off_after_any_statement_can_be_run_again(store_url, issued):
     before = await state_of(store_url, upgrade=False)
-    first, second = sqlite.MIGRATIONS
+    first, second, *_ = sqlite.MIGRATIONS
     for statements in range(len(second) + 1):
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(sqlite, "MIGRATIONS", [first, [*second[:statements], "cut off"]])
@@ -116,7 +116,11 @@ async def test_a_migration_of_mongodb_that_is_cut_off_after_any_command_can_be_r
             break
         async with opened(store_url) as store:
             await assert_it_is_searched_as_format_2(store)
-            assert (await store.format(), await held(store), await store.audit(AuditQuery())) == (2, records, entries)
+            assert (await store.format(), await held(store), await store.audit(AuditQuery())) == (
+                FORMAT,
+                records,
+                entries,
+            )
         mongod.drop(store_url)
         backend.load(IN_USE)
     assert allowed > 8
@@ -141,7 +145,7 @@ async def test_a_process_outwaits_another_that_is_migrating_sqlite(backend, issu
         opening = asyncio.ensure_future(store.open())
         await asyncio.wait([opening], timeout=0.3)
     await opening
-    assert await store.format() == 2
+    assert await store.format() == FORMAT
 
 
 @on_mongodb
@@ -173,7 +177,7 @@ async def test_a_backup_leaves_the_store_as_it_is_and_has_its_format(backend, is
     assert await format_of_a_backup() == 1
     assert backend.everything() == before
     assert "Upgrading the store" in (await command("restore", "saved", "--replace")).stderr
-    assert await format_of_a_backup() == 2
+    assert await format_of_a_backup() == FORMAT
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from gatekeeper.commands.demo.irrigation import SampleIrrigation
 from gatekeeper.commands.demo.service import SampleService, ServiceError, integer, query, route
 from tests.support import http
 from tests.support.meddling import Gate
+from tests.support.processes import ROOT
 
 
 class Watched(SampleService):
@@ -219,6 +220,11 @@ class Reporting(Watched):
 
 
 STAND_INS = {"irrigation": Irrigation, "pdm": Pdm, "weather_data": Weather, "reporting": Reporting}
+
+
+def lax(name):
+    """A shipped policy as release 0.2 had it."""
+    return (ROOT / "tests/released/policies-0.2.0" / f"{name}.toml").read_text()
 
 
 class Behind:

@@ -1,6 +1,6 @@
 """A service's policy: turning it on, assigning the records that were there before, and allowing other routes."""
 
-from gatekeeper.core.cautions import guards_nothing
+from gatekeeper.core.cautions import about_policy, guards_nothing
 from gatekeeper.core.directory import listing, services
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.files import text
@@ -31,6 +31,7 @@ class PolicyPage(FormPage):
             "console/policy.html",
             service=service,
             shipped=shipped,
+            warnings=list(about_policy(self.view, service)),
             guards_nothing=guards_nothing(self.view, service),
             text=self.sent("policy") if self.sent("step") == "save" else reading.text_of(service.policy or shipped),
             unlisted=found.problems if self.view.routes.where(service_id=service.id) else [],

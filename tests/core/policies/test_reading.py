@@ -1,12 +1,13 @@
 """The policy format: what it accepts, and how it names mistakes."""
 
+import re
 from pathlib import Path
 
 import pytest
 
 from gatekeeper.core.directory.services import BUILT_IN
 from gatekeeper.core.errors import Invalid
-from gatekeeper.core.policies import ids, reading
+from gatekeeper.core.policies import ids, paging, reading, schema
 from gatekeeper.core.registry import paths
 from tests.support.processes import ROOT
 
@@ -81,9 +82,10 @@ def test_all_mistakes_are_named_at_once():
 
 
 def test_the_manual_names_every_key():
-    manual = (ROOT / "docs/policies.md").read_text()
-    keys = [key for struct in (reading._Collection, reading._Route) for key in struct.__struct_fields__]
-    assert [key for key in (*keys, "base") if f"`{key}" not in manual] == []
+    manual = (ROOT / "docs/policy-format.md").read_text()
+    tables = (schema.FileTable, schema.CollectionTable, schema.RouteTable, paging.PagingTable, paging.IdFilter)
+    keys = [key for table in tables for key in table.__struct_fields__]
+    assert [key for key in keys if not re.search(rf"(`\[?|^\[?){key}\b", manual, re.M)] == []
 
 
 @pytest.mark.parametrize("value", ["1_0", "1e1", "0x1", "1.5", "١", "", True, 1.5, float("nan"), 2.0**60, [1], None])

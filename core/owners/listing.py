@@ -1,0 +1,83 @@
+"""A paged list as the caller would get it from a service that held only their records."""
+
+import logging
+from collections.abc import Awaitable, Callable
+
+from gatekeeper.core import bodies
+from gatekeeper.core.owners.answers import Row
+from gatekeeper.core.owners.guard import Guard
+from gatekeeper.core.owners.pages import Page
+from gatekeeper.core.owners.showing import Sieve
+from gatekeeper.core.owners.walking import NoList, TooLong, Walk
+from gatekeeper.core.policies.rules import Rule
+from gatekeeper.core.wall.replies import Reply, harmless
+
+log = logging.getLogger("gatekeeper")
+
+
+class Listing:
+    def __init__(
+        self,
+        guard: Guard,
+        sieve: Sieve,
+        rule: Rule,
+        query: str,
+        ask: Callable[[str], Awaitable[Reply]],
+        most_pages: int,
+    ) -> None:
+        assert rule.shows and rule.paging
+        self._guard = guard
+        self._sieve = sieve
+        self._id_filter = rule.id_filter
+        self._shows = rule.shows
+        self._page = Page(rule.paging, rule.shows.collection, query)
+        self._ask = ask
+        self._walk = Walk(rule.shows, rule.paging, self._ask_and_note, most_pages)
+
+    async def _ask_and_note(self, query: str) -> Reply:
+        reply = await self._ask(query)
+        if reply.status < 300:
+            self._sieve.note_beside(reply.body)
+        return reply
+
+    async def reply(self, url: str, media_type: str) -> Reply:
+        """`url` is the list's own, at the gateway. Raises NoList with an answer that is no success."""
+        page = self._page
+        try:
+            rows, total = await self._rows()
+        except NoList as failure:
+            if failure.reply.status != 404 or not page.pairs:
+                raise
+            rows, total = [], 0  # some services say so when a search finds nothing
+        first = self._walk.first
+        if first is None or not first.body:
+            first = Reply(200, [("Content-Type", media_type or bodies.JSON)], b"null")
+        body = await self._sieve.finished(self._sieve.around(first.body, self._shows, page.cut(rows)))
+        reply = Reply(200, harmless(first.headers), body)
+        page.describe(reply, first.body, rows, total, url)
+        return reply
+
+    async def _rows(self) -> tuple[list[Row], int]:
+        """The caller's records up to the page's end, and how many there are."""
+        page, id_filter, collection = self._page, self._id_filter, self._shows.collection
+        own = sorted(self._guard.ids_in_sight(collection), key=lambda record_id: (len(record_id), record_id))
+        narrows = own and id_filter and id_filter.fits(page.pairs, own)
+        if id_filter and narrows and (found := await self._walk.among(page.pairs, id_filter, own, page.needed)):
+            first, everything = [await self._guard.visible(collection, rows) for rows in found]
+            return first, len(everything)
+        rows = await self._scan(len(own))
+        return rows, len(rows)
+
+    async def _scan(self, at_most: int) -> list[Row]:
+        page, rows = self._page, list[Row]()
+        enough = at_most if page.needs_total or page.needed is None else min(at_most, page.needed)
+        try:
+            async for some in self._walk.pages(page.pairs):
+                rows += await self._guard.visible(self._shows.collection, some)
+                if len(rows) >= enough:
+                    break
+        except TooLong as error:
+            log.warning("%s: %s", self._guard.service.name, error.message)
+            if rows or not page.pairs:  # or the refusal would tell that hidden records match the search
+                raise
+        return rows
