@@ -4,6 +4,7 @@ import logging
 from collections.abc import Awaitable, Callable
 
 from gatekeeper.core import bodies
+from gatekeeper.core.owners import screening
 from gatekeeper.core.owners.answers import Row
 from gatekeeper.core.owners.guard import Guard
 from gatekeeper.core.owners.pages import Page
@@ -29,6 +30,7 @@ class Listing:
         self._guard = guard
         self._sieve = sieve
         self._id_filter = rule.id_filter
+        self._rule = rule
         self._shows = rule.shows
         self._page = Page(rule.paging, rule.shows.collection, query)
         self._ask = ask
@@ -42,18 +44,22 @@ class Listing:
 
     async def reply(self, url: str, media_type: str) -> Reply:
         """`url` is the list's own, at the gateway. Raises NoList with an answer that is no success."""
-        page = self._page
+        page, is_search = self._page, self._page.is_search(self._rule)
         try:
             rows, total = await self._rows()
         except NoList as failure:
-            if failure.reply.status != 404 or not page.pairs:
+            if failure.reply.status != 404 or not is_search:
+                page.restore_query(failure.reply)
                 raise
             rows, total = [], 0  # some services say so when a search finds nothing
         first = self._walk.first
+        if is_search and not rows:  # the answer to it may look otherwise if hidden records match
+            pairs = page.without_search(self._rule)
+            first = None if pairs is None else await self._walk.sample(pairs)
         if first is None or not first.body:
             first = Reply(200, [("Content-Type", media_type or bodies.JSON)], b"null")
         body = await self._sieve.finished(self._sieve.around(first.body, self._shows, page.cut(rows)))
-        reply = Reply(200, harmless(first.headers), body)
+        reply = Reply(200, screening.as_json(harmless(first.headers)), body)
         page.describe(reply, first.body, rows, total, url)
         return reply
 
@@ -78,6 +84,6 @@ class Listing:
                     break
         except TooLong as error:
             log.warning("%s: %s", self._guard.service.name, error.message)
-            if rows or not page.pairs:  # or the refusal would tell that hidden records match the search
+            if rows or not page.is_search(self._rule):  # or the refusal would tell that hidden records match the search
                 raise
         return rows

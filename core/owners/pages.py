@@ -14,7 +14,7 @@ from gatekeeper.core.owners.answers import Row
 from gatekeeper.core.owners.walking import told
 from gatekeeper.core.policies.paging import LINKS, POSITIONS, Paging
 from gatekeeper.core.policies.pointers import Pointer
-from gatekeeper.core.policies.rules import Collection
+from gatekeeper.core.policies.rules import Collection, Rule
 from gatekeeper.core.urls import paths
 from gatekeeper.core.wall.replies import Reply
 
@@ -27,6 +27,7 @@ class Page:
         roles = {key: role for role, key in paging.keys.items()}
         pairs = list(filter(None, query.split("&")))
         self.pairs = [pair for pair in pairs if paths.query_key(pair) not in roles]  # the rest of the query
+        self._query = query
         self._paging = paging
         self._collection = collection
         self._given = {
@@ -64,6 +65,24 @@ class Page:
     @property
     def needs_total(self) -> bool:
         return any(map(self._paging.where, ("total", "pages", "last")))
+
+    def without_search(self, rule: Rule) -> list[str] | None:
+        """The pairs that only say whose list it is. None if the path or the body may search too."""
+        named = [*(mention.pointer for mention in rule.needs), *rule.parcels]
+        judged = {(pointer.source, pointer.steps[0]) for pointer in named}
+        if rule.method != "GET" or any(("path", part[1:-1]) not in judged for part in rule.segments if "{" in part):
+            return None
+        return [pair for pair in self.pairs if ("query", paths.query_key(pair)) in judged]
+
+    def is_search(self, rule: Rule) -> bool:
+        return self.without_search(rule) != self.pairs
+
+    def restore_query(self, reply: Reply) -> None:
+        """A redirect repeats the query that the gateway sent, which asks for another page than the client did."""
+        reply.headers = [
+            (name, _url(value.partition("?")[0], self._query) if name.lower() == "location" else value)
+            for name, value in reply.headers
+        ]
 
     def cut(self, rows: list[Row]) -> list[Row]:
         if cursor := self._given.get("cursor"):

@@ -85,9 +85,14 @@ def screen(rule: Rule, reply: Reply) -> None:
         return
     if not _parses(reply.body):
         raise withheld(reply.status, reply.headers)
-    if not _is_json(header(reply.headers, "content-type")):
-        others = (one for one in reply.headers if one[0].lower() != "content-type")
-        reply.headers = [*others, ("Content-Type", bodies.JSON)]
+    reply.headers = as_json(reply.headers)
+
+
+def as_json(headers: Headers) -> Headers:
+    """Of a body that has been read as JSON, and that a browser must not take for a page."""
+    if _is_json(header(headers, "content-type")):
+        return headers
+    return [*(one for one in headers if one[0].lower() != "content-type"), ("Content-Type", bodies.JSON)]
 
 
 def require_no_detour(rule: Rule, reply: Reply, path: str) -> None:

@@ -43,7 +43,7 @@ class Walk:
     def __init__(self, shows: Mention, paging: Paging, ask: Callable[[str], Awaitable[Reply]], most_pages: int) -> None:
         """`ask` sends a query to the list's route."""
         self.first: Reply | None = None
-        self.shifted = False  # records were deleted meanwhile, so one may have slipped between two pages
+        self.shifted = False  # one may be lacking: records were deleted meanwhile, or fewer came than it counts
         self._shows = shows
         self._paging = paging
         self._ask = ask
@@ -53,30 +53,39 @@ class Walk:
     async def pages(self, pairs: Sequence[str]) -> AsyncIterator[list[Row]]:
         """`pairs` are those of the query, without any for paging."""
         paging, seen, count, longest, total = self._paging, set[str](), 0, 0, 0
-        if size_key := paging.keys.get("size"):
-            size = paging.max_size or max(ASKED_SIZE, self._shows.collection.list_limit)
-            pairs = [*pairs, f"{quote(size_key)}={size}"]
-        position: object = {"page": paging.first_page, "offset": 0}.get(paging.position)
-        while True:
-            place = [] if position is None else [f"{quote(paging.keys[paging.position])}={quote(str(position), '')}"]
-            if (reply := await self._page("&".join([*pairs, *place]), is_first=not count)) is None:
-                return
+        size = paging.max_size or max(ASKED_SIZE, self._shows.collection.list_limit)
+        position = self._start()
+        while (reply := await self._page(self._query(pairs, position, size), is_first=not count)) is not None:
             records = answers.listed_in(reply.body, self._shows.pointer)
             rows = [row for row in await answers.rows_of(records, self._shows) if row[0] not in seen]
             yield rows
+            if count and not rows and seen:  # it is at its end, or does not heed the position
+                break
             seen.update(record_id for record_id, _ in rows)
             count, longest = count + len(records), max(longest, len(records))
             total, before = self._number("total", reply) or 0, total
             self.shifted |= total < before
-            is_repeat = count > len(records) and not rows and bool(seen)  # it does not heed the position
-            if (
-                not (paging.position and records)
-                or is_repeat
-                or not self._goes_on(reply, count, len(records) < longest)
-            ):
-                return
+            if not (paging.position and records and self._goes_on(reply, count, len(records) < longest)):
+                break
             if (position := self._following(reply, position, count, rows)) is None:
-                return
+                break
+        self.shifted |= count < total
+
+    async def sample(self, pairs: Sequence[str]) -> Reply | None:
+        """A first page that is as short as can be, for what stands around its records."""
+        reply = await self._ask(self._query(pairs, self._start(), 1))
+        return reply if reply.status < 300 else None
+
+    def _start(self) -> object:
+        return {"page": self._paging.first_page, "offset": 0}.get(self._paging.position)
+
+    def _query(self, pairs: Sequence[str], position: object, size: int) -> str:
+        paging = self._paging
+        values = {paging.position: position, "size": size}
+        if "size" not in paging.keys and paging.position == "offset" and isinstance(position, int):
+            values["end"] = position + size
+        ours = [(key, values[role]) for role, key in paging.keys.items() if values.get(role) is not None]
+        return "&".join([*pairs, *(f"{quote(key)}={quote(str(value), '')}" for key, value in ours)])
 
     async def _page(self, query: str, is_first: bool) -> Reply | None:
         self._asked += 1
@@ -130,6 +139,8 @@ class Walk:
                 rows += page
                 if not set(some).issuperset(record_id for record_id, _ in page):
                     raise _Unfiltered
+                if len(rows) >= len(some):
+                    break
             return rows
 
         first: list[Row] = []

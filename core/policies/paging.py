@@ -101,6 +101,8 @@ class IdFilter(Struct, frozen=True):
         for text, placeholder in needed:
             if placeholder not in text:
                 raise Invalid(f"{text!r} must have {placeholder} in it.")
+        if self.join == "&" and (self.both or self.all != "{ids}"):
+            raise Invalid('With join = "&" each id has a key of its own, so there is no place for all or both.')
 
     def fits(self, pairs: Sequence[str], record_ids: Sequence[str]) -> bool:
         """Whether it can be added to this query, and can say these ids with no quoting."""

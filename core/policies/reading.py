@@ -20,7 +20,6 @@ from gatekeeper.core.policies.paging import IdFilter, Paging, PagingTable, each
 from gatekeeper.core.policies.pointers import EACH, Pointer, is_items
 from gatekeeper.core.policies.rules import Collection, Count, Mention, Policy, Rule
 from gatekeeper.core.policies.schema import CollectionTable, FileTable, Missing, RouteTable
-from gatekeeper.core.urls import paths
 from gatekeeper.stores.records import Action, Service
 
 SHIPPED = {"irrigation": "IRM", "pdm": "PDM", "reporting": "RP", "weather": "WD"}  # and the service that each is for
@@ -96,7 +95,7 @@ class _Reader:
             values = self._table(table, RouteTable, where := f'routes."{name}"')
             with self._at(where):
                 rule = _bare_rule(name, file.base)
-                key = rule.method, paths.normal_endpoint(rule.path)[1]
+                key = rule.method, rule.shape
                 if key in rules:
                     raise Invalid("This route is described twice.")
                 rules[key] = self._rule(replace(rule, action=values.get("action")), RouteTable(**values), where)
@@ -186,7 +185,10 @@ class _Reader:
         by_ids = self._id_filter
         if route.id_filter is not None:
             by_ids = self._id_filter_in(route.id_filter, f"{where}.id_filter")
-        return replace(rule, paging=pages or (Paging() if by_ids else None), id_filter=by_ids)
+        # A list in one piece is read like a paged one where an empty search must not stand out.
+        is_searched = self._file.strict and bool(route.query or route.body or "{" in rule.path)
+        is_walked = by_ids or (is_searched and rule.shows and not rule.shows.collection.parent)
+        return replace(rule, paging=pages or (Paging() if is_walked else None), id_filter=by_ids)
 
     def _with_keys(self, rule: Rule, route: RouteTable) -> Rule:
         if not self._file.strict:

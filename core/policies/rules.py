@@ -81,6 +81,11 @@ class Rule(Struct, frozen=True, kw_only=True, dict=True):
         return self.path.strip("/").split("/")
 
     @cached_property
+    def shape(self) -> str:
+        """As a registered route has it. Empty for the service's root, which only a wildcard covers."""
+        return normal_endpoint(self.path)[1] if self.path else ""
+
+    @cached_property
     def deletes(self) -> list[Mention]:
         return [mention for mention in self.needs if mention.action == "delete" and self.described]
 
@@ -212,7 +217,7 @@ class Policy:
 
     def guards_any(self, shapes: Iterable[str]) -> bool:
         """Whether one of these registered routes is among those on which it keeps tenants apart."""
-        guarded = [normal_endpoint(rule.path)[1] for rule in self.rules if rule.keeps_apart]
+        guarded = [rule.shape for rule in self.rules if rule.keeps_apart]
         return any(is_listed(path.split("/"), (shape,)) for shape in shapes for path in guarded)
 
     def list_of(self, collection: Collection) -> Rule | None:

@@ -2,7 +2,6 @@
 
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.policies.rules import Collection, Policy, Rule
-from gatekeeper.core.urls import paths
 
 
 def only_reads(rule: Rule) -> bool:
@@ -11,6 +10,8 @@ def only_reads(rule: Rule) -> bool:
 
 def check_route(policy: Policy, rule: Rule) -> None:
     """A description takes the place of what would protect a route without one, so it must not do less."""
+    if not rule.path and rule.keeps_apart:
+        raise Invalid("The service's root can only be described as a route with nothing to judge.")
     changing = [mention for mention in rule.needs if mention.action != "view"]
     if changing and all(mention.pointer.optional for mention in changing) and not rule.all_if_empty:
         raise Invalid("The record that this route changes or deletes cannot be left out. Remove the ?.")
@@ -18,7 +19,7 @@ def check_route(policy: Policy, rule: Rule) -> None:
         return
     mentions = (*rule.needs, *rule.chooses)
     judged = {rule.position(mention.pointer) for mention in mentions if mention.pointer.source == "path"}
-    shape = paths.normal_endpoint(rule.path)[1]
+    shape = rule.shape
     for mention in policy.by_path(rule.method, shape.split("/"), shape, "view").needs:
         is_shown = rule.shows and rule.shows.collection == mention.collection and not rule.shows_list
         if (index := int(mention.pointer.steps[0])) not in judged and not (is_shown and only_reads(rule)):

@@ -42,7 +42,7 @@ def unmatched(policy: Policy, routes: Sequence[Route]) -> Iterator[str]:
 
 
 def _covers(route: Route, rule: Rule) -> bool:
-    segments = paths.normal_endpoint(rule.path)[1].split("/")
+    segments = rule.shape.split("/")
     is_wildcard = paths.is_wildcard(route.endpoint, route.shape)
     fits = paths.is_listed(segments, (route.shape,)) if is_wildcard or "*" not in route.shape else False
     return fits and rule.method in route.methods
