@@ -26,6 +26,7 @@ COMMANDS = {
     "restore": "load a backup into the store",
     "import-django": "bring everything over from the Django GateKeeper's dumpdata",
     "explain": "say whether a user may make a request, and why",
+    "policy": "draft a service's policy, or prove one against the service",
     "keys": "show or rotate the key that signs tokens",
 }
 FLAGS = {"host": "server.host", "port": "server.port", "data_dir": "store.data_dir", "store": "store.url"}
