@@ -10,11 +10,13 @@ from gatekeeper.core.transfer import backup
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", type=Path, help="a file that 'gatekeeper backup' wrote")
-    parser.add_argument("--replace", action="store_true", help="discard what the store holds, even if it has users")
+    parser.add_argument("--replace", action="store_true", help="replace a store that has users; only its owners stay")
 
 
 async def run(arguments: argparse.Namespace, settings: Settings) -> None:
     saved = backup.read(arguments.file, packed=True)
     async with open_store(settings) as store:
-        contents = await backup.restore(store, saved, arguments.replace)
+        contents = await backup.restore(store, saved, arguments.replace, bool(settings.catalog.default_tenant))
     print(f"Restored {contents}.")
+    for line in contents.to_review:
+        print(f"- {line}")

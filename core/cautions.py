@@ -8,6 +8,7 @@ from gatekeeper.core.access.hand_over import calendar_targets
 from gatekeeper.core.access.open_routes import undescribed
 from gatekeeper.core.auth.apps import why_unreachable
 from gatekeeper.core.directory.services import FARM_CALENDAR
+from gatekeeper.core.farms.farmcalendar import FARMS, TYPES
 from gatekeeper.core.memory.view import View
 from gatekeeper.core.policies import reading, warnings
 from gatekeeper.core.settings.schema import Settings
@@ -52,6 +53,10 @@ def cautions(view: View, settings: Settings) -> Iterator[Caution]:
         for url in service.public_urls if service.active and service.browser else ():
             if problem := why_unreachable(settings, url):
                 yield Caution(f"Nobody can sign in to {service.name} at {url}. {problem}")
+    nobodys = (one for one in view.ownerships.where(tenant_id="") if one.names_nobody and not one.gone)
+    if in_doubt := sum(one.collection not in (FARMS, TYPES) for one in nobodys):
+        text = f"FarmCalendar records that have no owner, because a create ended in doubt: {in_doubt:,}."
+        yield Caution(text, "Assign them", "/admin/catalog/hidden/")
     if len(view.tenants) > 1:
         calendar = view.services.get(FARM_CALENDAR)
         if calendar and calendar.access == "scoped" and not calendar.private_materials:

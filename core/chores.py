@@ -33,6 +33,7 @@ async def running(gateway: Gateway) -> AsyncIterator[None]:
         (1, gateway.state.probe_writes),
         (POLL_SECONDS, _FaultLog(gateway.state).update),
         (0.25, gateway.catalog.sync.run_if_due),
+        (10, gateway.catalog.doubts.close_overdue),
         (0.5, gateway.trail.flush),
         (30, store_counts),
         (PURGE_SECONDS, lambda: purge(gateway)),

@@ -140,6 +140,7 @@ TABLE = (
     Route("/admin/catalog/", catalog.FarmsPage),
     Route("/admin/catalog/export.csv", catalog.FarmsExport),
     Route("/admin/catalog/shared/", catalog.SharedPage),
+    Route("/admin/catalog/hidden/", catalog.HiddenPage),
     Route("/admin/catalog/sync/", catalog.SyncNow),
     Route("/admin/mail/", mail.MailPage),
     Route("/admin/catalog/{id}/", place.PlacePage),

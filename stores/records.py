@@ -217,7 +217,10 @@ class Parcel(Mirrored, frozen=True, kw_only=True):
 
 
 class Ownership(Record, frozen=True, kw_only=True):
-    """The tenant that a FarmCalendar record belongs to while it has no parcel."""
+    """The tenant that a FarmCalendar record belongs to while it has no parcel.
+
+    One that names nobody, or a tenant that is no more, keeps its record hidden. Only such a one is kept for a farm.
+    """
 
     kind = "ownership"
 
@@ -225,6 +228,22 @@ class Ownership(Record, frozen=True, kw_only=True):
     collection: str
     farm_id: str | None = None  # the farm that it stays with, if it has lost a parcel
     user_id: str | None = None  # with an empty tenant_id: the guest who made it, and whose own it is
+    gone: bool = False  # the record was deleted, but a restore of FarmCalendar may bring it back
+
+    @property
+    def names_nobody(self) -> bool:
+        return not (self.tenant_id or self.farm_id or self.user_id)
+
+
+class Doubt(Record, frozen=True, kw_only=True):
+    """Some of FarmCalendar's records with no owner may be a tenant's: one is being made, or a restore forgot them."""
+
+    kind = "doubt"
+
+    collection: str
+    since: float = 0  # a restore's covers the records that were made from then `until` the restore
+    until: float  # a create's covers all until it is closed, which is due then
+    cleared: frozenset[str] | None = None  # but not these. None: it need hide none, for none would be shown
 
 
 class Owner(Record, frozen=True, kw_only=True):
@@ -432,7 +451,7 @@ KINDS: dict[str, type[Record]] = {
     for record_type in (
         Tenant, User, Group, Role, Grant, Service, Route, Farm, Parcel, Ownership, SyncStatus, Session,
         RevokedToken, LoginFailures, Link, SecondFactor, ApiKey, SigningKey, Traffic, Receipt, Owner, Seeding, Turn,
-        Guest, Invitation, Passkey, Identity, Challenge, UnsentMail,
+        Guest, Invitation, Passkey, Identity, Challenge, UnsentMail, Doubt,
     )
 }  # fmt: skip
 

@@ -6,6 +6,7 @@ from gatekeeper.core.directory.authority import is_offered
 from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.errors import Forbidden
 from gatekeeper.core.languages import Text
+from gatekeeper.core.memory.tenancy import has_sole_tenant
 from gatekeeper.core.memory.view import View
 from gatekeeper.core.settings.schema import LoginSettings
 from gatekeeper.stores.records import ACTIONS
@@ -22,7 +23,7 @@ def calendar_targets(settings: LoginSettings) -> list[str]:
 def has_whole_calendar(view: View, caller: Caller) -> bool:
     """Whether the caller may see and change everything in FarmCalendar."""
     user, calendar = caller.user, Target(view.services[FARM_CALENDAR])
-    runs_only_tenant = user.tenant_admin and caller.tenant is not None and len(view.tenants) == 1
+    runs_only_tenant = user.tenant_admin and caller.tenant is not None and has_sole_tenant(view)
     if not (user.platform_admin or runs_only_tenant):
         return False
     return all(decide(caller, action, calendar).allowed for action in ACTIONS)

@@ -12,6 +12,7 @@ from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.memory.draft import Draft
 from gatekeeper.stores.records import ACTIONS, Action, Farm, Ownership, Role, Tenant
 
+FARMS = "Farm"  # the collection in a farm's Ownership
 FIRST_ROLES: dict[str, tuple[Action, ...]] = {
     "Viewer": ("view",),
     "Contributor": ("add", "edit", "view"),
@@ -52,7 +53,10 @@ def _save(draft: Draft, tenant: Tenant) -> Tenant:
 
 
 def delete(draft: Draft, tenant_id: str) -> None:
-    """Its users, guests, groups, roles and grants go with it. Its farms and platform admins stay, with no tenant."""
+    """Its users, guests, groups, roles and grants go with it. Its farms and platform admins stay, with no tenant.
+
+    Its records stay noted as its own, and so do its farms: no default tenant gets them.
+    """
     authority = Authority.of(draft)
     tenant = authority.find(draft.tenants, tenant_id)
     authority.require_platform("delete a tenant")
@@ -66,6 +70,7 @@ def delete(draft: Draft, tenant_id: str) -> None:
     draft.delete(*draft.roles.where(tenant_id=tenant.id), *draft.groups.where(tenant_id=tenant.id), tenant)
     for farm in draft.farms.where(tenant_id=tenant.id):
         draft.put(replace(farm, tenant_id=None))
+        draft.put(Ownership(id=farm.id, tenant_id=tenant.id, collection=FARMS))
     for service in draft.services:
         if service.tenant_ids and tenant.id in service.tenant_ids:
             draft.put(replace(service, tenant_ids=tuple(t for t in service.tenant_ids if t != tenant.id)))
@@ -76,6 +81,8 @@ def assign_farms(draft: Draft, farm_ids: Iterable[str], tenant_id: str | None) -
     _require_assigner(draft, tenant_id)
     for farm_id in (as_uuid(text, "farm_ids") for text in farm_ids):
         draft.put(replace(draft.farms.get(farm_id) or Farm(id=farm_id), tenant_id=tenant_id))
+        if tenant_id is not None:
+            draft.delete(draft.ownerships.get(farm_id))
 
 
 def assign_records(draft: Draft, collection: str, record_ids: Iterable[str], tenant_id: str | None) -> None:
@@ -87,6 +94,9 @@ def assign_records(draft: Draft, collection: str, record_ids: Iterable[str], ten
     for record_id in (as_uuid(text, "record_ids") for text in record_ids):
         if tenant_id is None:
             draft.delete(draft.ownerships.get(record_id))
+            for doubt in draft.doubts:
+                if doubt.cleared is not None:
+                    draft.put(replace(doubt, cleared=doubt.cleared | {record_id}))
         else:
             draft.put(Ownership(id=record_id, tenant_id=tenant_id, collection=collection))
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections import Counter
 from collections.abc import Iterable
 from contextvars import Context
 
@@ -10,20 +11,21 @@ from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.errors import BadGateway, Unavailable
 from gatekeeper.core.farms import farmcalendar, mirror
 from gatekeeper.core.farms.costs import Costs
+from gatekeeper.core.farms.doubts import Doubts
 from gatekeeper.core.farms.farmcalendar import Kind, Placement, UnreadableError
 from gatekeeper.core.farms.homes import Homes
+from gatekeeper.core.farms.rotation import Rotation
 from gatekeeper.core.farms.source import Source
 from gatekeeper.core.farms.sync import Sync
 from gatekeeper.core.memory.draft import SYSTEM, Draft
 from gatekeeper.core.memory.state import State
 from gatekeeper.core.settings.schema import Settings
 from gatekeeper.core.urls import addresses
-from gatekeeper.core.wall.sending import refusal_for
 from gatekeeper.stores.records import Route
 from gatekeeper.upstream.client import PooledClient
 
 LOOKUPS_AT_ONCE = 8
-MAX_WAITING_LOOKUPS = 500
+MAX_WAITING_LOOKUPS = 500  # for each tenant
 SYNC_INSTEAD = 20  # with more unknown ids than this, two lists cost less than a request for each
 MISS_SECONDS = 3
 MAX_MISSES = 50_000
@@ -39,12 +41,14 @@ class Catalog:
         self.homes = Homes(state)
         self.costs = Costs()
         self.sync = Sync(settings.catalog, state, self.source)
+        self.doubts = Doubts(state, self.source, self.kind_of, settings.proxy.silence_seconds)
         self._view = state.view
         self._client = client
         self._tokens = tokens
         self._limit = settings.limits.scoped_answer_bytes
-        self._slots = asyncio.Semaphore(LOOKUPS_AT_ONCE)
+        self._slots = Rotation(LOOKUPS_AT_ONCE)
         self._pending: dict[Wanted | None, asyncio.Task[object]] = {}  # None: a sync in place of look-ups
+        self._waiting: Counter[str] = Counter()  # how many of those each party has asked for
         self._misses: dict[Wanted, float] = {}
 
     def kind_of(self, collection: str) -> Kind:
@@ -87,40 +91,49 @@ class Catalog:
                 unknown.append((Kind.FARM, farm_id))
         return unknown
 
-    async def settle(self, places: Iterable[Placement]) -> None:
-        """Look up whatever these records name that the mirror lacks. Raises if FarmCalendar cannot say."""
+    async def settle(self, places: Iterable[Placement], party: str = "") -> None:
+        """Find out what it takes to place these records. Raises if FarmCalendar cannot say. `party` asks."""
         places = list(places)
-        if not any(map(self._unknown, places)):
-            return
+        if any(map(self._unknown, places)):
+            await self._look_up_all(places, party)
+        if unheard := self.doubts.unheard_of(places):
+            await self.doubts.hear_of(unheard)
+
+    async def _look_up_all(self, places: list[Placement], party: str) -> None:
         tried: set[Wanted] = set()
         if None in self._pending and len(self._wanted(places)) > SYNC_INSTEAD:
-            await self._shared(None)  # it began before these were named, so what it does not find is no miss
+            await self._shared(None, party)  # it began before these were named, so what it does not find is no miss
         for _ in ("parcels", "their farms"):
             wanted = self._wanted(places) - tried
             if not wanted or self._root() is None:
                 return
             tried |= wanted
             if len(wanted) > SYNC_INSTEAD:
-                await self._shared(None)
+                await self._shared(None, party)
                 self._note_misses(one for place in places for one in self._unknown(place))
             else:
-                await asyncio.gather(*map(self._shared, wanted))
+                await asyncio.gather(*(self._shared(one, party) for one in wanted))
 
-    async def settle_parcel(self, parcel_id: str) -> None:
-        await self.settle([Placement(Kind.LINKED, None, None, (parcel_id,))])
+    async def settle_parcel(self, parcel_id: str, party: str = "") -> None:
+        await self.settle([Placement(Kind.LINKED, None, None, (parcel_id,))], party)
 
     def _wanted(self, places: list[Placement]) -> set[Wanted]:
         now = time.monotonic()
         return {one for place in places for one in self._unknown(place) if self._misses.get(one, 0) < now}
 
-    async def _shared(self, wanted: Wanted | None) -> None:
+    async def _shared(self, wanted: Wanted | None, party: str) -> None:
+        def forget(_: object) -> None:
+            del self._pending[wanted]
+            self._waiting -= Counter([party])
+
         task = self._pending.get(wanted)
         if task is None:
-            if len(self._pending) >= MAX_WAITING_LOOKUPS:
+            if self._waiting[party] >= MAX_WAITING_LOOKUPS:
                 raise Unavailable("Too many farms and parcels are being looked up. Try again shortly.", code="busy")
-            work = self.look_up(*wanted) if wanted else self._sync()
+            work = self.look_up(*wanted, party) if wanted else self._sync()
             task = self._pending[wanted] = asyncio.create_task(work, context=Context())  # on no request's account
-            task.add_done_callback(lambda _: self._pending.pop(wanted))
+            self._waiting[party] += 1
+            task.add_done_callback(forget)
         await asyncio.shield(task)
 
     async def _sync(self) -> None:
@@ -129,16 +142,16 @@ class Catalog:
         except BadGateway as error:  # whose message is for admins: it names FarmCalendar's address
             raise BadGateway("The catalog of farms could not be brought up to date.", cause=error.message) from error
 
-    async def look_up(self, kind: Kind, record_id: str) -> None:
+    async def look_up(self, kind: Kind, record_id: str, party: str = "") -> None:
         """Bring one farm or parcel level with FarmCalendar."""
-        async with self._slots:
+        async with self._slots.of(party):
             source = self.source()
             before = mirror.known(self._view, kind, record_id)
             raw = await source.record(mirror.COLLECTION_OF[kind], record_id) if source else None
         try:
             copy = mirror.copy_of(kind, raw) if raw is not None else None
-        except UnreadableError as error:
-            raise refusal_for(error) from error
+        except UnreadableError:  # it counts as gone, which hides what is on it
+            copy = None
         if copy is None or copy.id != record_id:
             self._note_misses([(kind, record_id)])
             copy = None

@@ -1,12 +1,12 @@
 """What FarmCalendar's lists cost, as far as this process has seen. The unit is the work of sending one activity."""
 
-import asyncio
 import time
 from collections.abc import Hashable
 
 from msgspec import Struct, field
 
 from gatekeeper.core.farms.farmcalendar import Kind
+from gatekeeper.core.farms.rotation import Rotation
 from gatekeeper.core.farms.survey import Survey
 
 # Measured with FarmCalendar on PostgreSQL.
@@ -47,7 +47,7 @@ class Costs:
     """Whoever asks for a list's habits or size fills them in."""
 
     def __init__(self) -> None:
-        self.slots = asyncio.Semaphore(MAX_UNDER_WAY)
+        self.slots = Rotation(MAX_UNDER_WAY)
         self._habits: dict[tuple[str, str], Habits] = {}
         self._sizes: dict[Hashable, Size] = {}
         self._expires_at = 0.0

@@ -1,12 +1,14 @@
 """What a write does to the records that name its record: FarmCalendar deletes some along with it."""
 
 from collections.abc import Hashable
+from functools import cached_property
 
+from msgspec import Raw
 from msgspec.structs import replace
 
 from gatekeeper.core.errors import Forbidden
 from gatekeeper.core.farms import envelopes, farmcalendar
-from gatekeeper.core.farms.farmcalendar import Kind, Placement, UnreadableError
+from gatekeeper.core.farms.farmcalendar import Kind, Link, Placement, UnreadableError
 from gatekeeper.core.farms.judge import Judge
 from gatekeeper.core.farms.source import Source
 from gatekeeper.core.pacing import in_slices
@@ -32,23 +34,34 @@ class DependentsCheck:
     def is_needed(self) -> bool:
         return self._takes_along or self._may_be_used
 
+    @cached_property
+    def _has_one_tenant(self) -> bool:
+        return self._judge.has_one_tenant
+
     async def run(self, source: Source) -> None:
         link, record_id = self._link, self._place.id or ""
-        if link and (self._takes_along or not self._judge.has_one_tenant or self._judge.caller().user.was_guest):
+        if link and (self._takes_along or not self._has_one_tenant or self._judge.caller().user.was_guest):
             filters = {link.filter: record_id} if link.filter else {}
             for collection in link.collections:
                 async for some in in_slices(await source.records(collection, **filters) or []):
                     try:
-                        for record in map(envelopes.parse, some):
-                            if record_id in farmcalendar.ids_in(record.get(link.field)):
-                                self._note(farmcalendar.placement_of(Kind.LINKED, record))
+                        for raw in some:
+                            self._note(raw, link, collection)
                     except UnreadableError as error:
                         raise refusal_for(error) from error
-            await self._judge.catalog.settle(self._dependents.values())
+            await self._judge.settle(self._dependents.values())
         self.confirm()
 
-    def _note(self, place: Placement) -> None:
-        self._dependents[place.parcel_ids or tuple(self._judge.targets(place))] = place
+    def _note(self, raw: Raw, link: Link, collection: str) -> None:
+        record_id, record = self._place.id or "", envelopes.parse(raw)
+        try:
+            if record_id in farmcalendar.ids_in(record.get(link.field)):
+                place = farmcalendar.placement_of(Kind.LINKED, record, collection)
+                self._dependents[place.parcel_ids or place.id] = place
+        except UnreadableError:
+            farmcalendar.id_in(record)  # with no id, this is no list of FarmCalendar's
+            if link.filter or record_id.encode() in bytes(raw).lower():  # no other can be a dependent
+                raise
 
     def confirm(self) -> None:
         """The reasons name no dependent: the caller may not be allowed to know of it."""
@@ -57,7 +70,7 @@ class DependentsCheck:
             [target] = judge.targets(self._place)
             used = any(user.owner != target.owner for place in places for user in judge.targets(place))
             unknown = self._link is None and self._action == "delete"
-            alone = target.only_tenant and target.user_id is None  # to a guest's own, that one tenant is another
+            alone = self._has_one_tenant and target.user_id is None  # to a guest's own, that one tenant is another
             judge.decide(self._action, replace(target, used_by_others=used or unknown, only_tenant=alone)).enforce()
         if self._takes_along and not all(judge.verdict_now("delete", place).allowed for place in places):
             raise Forbidden(

@@ -1,5 +1,6 @@
 """Takes records out of an answer, and puts those that stay back in, each with its own bytes."""
 
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -7,6 +8,7 @@ import msgspec
 from msgspec import Raw, Struct, field
 
 from gatekeeper.core.farms.farmcalendar import UnreadableError
+from gatekeeper.core.wall import splitting
 
 Shape = Literal["array", "graph", "results", "record"]
 
@@ -23,7 +25,7 @@ class _Wrapper(Struct):
 
 
 _decode = msgspec.json.Decoder(list[Raw] | _Wrapper).decode
-_decode_list = msgspec.json.Decoder(list[Raw]).decode
+_is_array = re.compile(rb"\s*\[").match
 _decode_record = msgspec.json.Decoder(dict[str, Any]).decode
 _NO_WRAPPER = _Wrapper()
 
@@ -32,6 +34,7 @@ class Envelope(Struct):
     shape: Shape
     records: list[Raw]
     wrapper: _Wrapper
+    is_odd: bool = False  # a strict parser refuses something in it
 
     @property
     def is_partial(self) -> bool:
@@ -58,24 +61,62 @@ class Envelope(Struct):
 
 
 def open_envelope(body: bytes) -> Envelope:
+    return open_usual(body) or open_odd(body)
+
+
+def open_usual(body: bytes) -> Envelope | None:
+    """None if it takes `open_odd`, which is much slower."""
     try:
-        content = _decode(body)
-        if isinstance(content, list):
-            return Envelope("array", content, _NO_WRAPPER)
-        if content.graph is not None:
-            return Envelope("graph", content.graph, content)
-        if content.results and not content.id:
-            return Envelope("results", _decode_list(content.results), content)
+        return _envelope(_decode(body), body)
     except (ValueError, RecursionError):
+        return None
+
+
+def open_odd(body: bytes) -> Envelope:
+    try:
+        envelope = _envelope(splitting.items(body) if _is_array(body) else _odd_wrapper(body), body)
+    except ValueError:
         raise UnreadableError("not JSON records") from None
+    envelope.is_odd = True
+    return envelope
+
+
+def _odd_wrapper(body: bytes) -> _Wrapper:
+    members = splitting.members(body)
+    graph = splitting.items(members["@graph"]) if "@graph" in members else None
+    context, record_id, results = (members.get(name, Raw()) for name in ("@context", "@id", "results"))
+    links = (splitting.mended(members.get(name, b"null")) for name in ("next", "previous"))
+    return _Wrapper(context, graph, record_id, results, *links)
+
+
+def _envelope(content: list[Raw] | _Wrapper, body: bytes) -> Envelope:
+    if isinstance(content, list):
+        return Envelope("array", content, _NO_WRAPPER)
+    if content.graph is not None:
+        return Envelope("graph", content.graph, content)
+    if content.results and not content.id:
+        return Envelope("results", splitting.items(content.results), content)
     return Envelope("record", [Raw(body)], _NO_WRAPPER)
 
 
 def parse(record: Raw | bytes) -> dict[str, Any]:
+    """A value that cannot be read is mended. It is then no reference, so it puts the record nowhere."""
     try:
         return _decode_record(record)
     except (ValueError, RecursionError):
-        raise UnreadableError("not a record") from None
+        fields = splitting.mended(record)
+    if not isinstance(fields, dict):
+        raise UnreadableError("not a record")
+    return fields
+
+
+def legible(record: Raw | bytes) -> Raw | bytes:
+    """Its own bytes if any parser can read them, and otherwise the record mended."""
+    try:
+        _decode_record(record)
+    except (ValueError, RecursionError):
+        return msgspec.json.encode(splitting.mended(record))
+    return record
 
 
 def only_record(envelope: Envelope) -> Raw:

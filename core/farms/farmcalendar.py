@@ -230,27 +230,41 @@ class Placement(Struct, frozen=True):
     id: str | None
     farm_id: str | None = None
     parcel_ids: tuple[str, ...] = ()
+    # Of a record that no parcel places: where it was met, and when it says that it was made.
+    collection: str = ""
+    created: str = ""
 
 
-def placement_of(kind: Kind, record: object) -> Placement:
+def placement_of(kind: Kind, record: object, collection: str = "") -> Placement:
     if not isinstance(record, dict):
         raise UnreadableError("not a record")
     if kind is Kind.FARM:
-        return Placement(kind, id_in(record), id_in(record))
+        return Placement(kind, id_in(record), id_in(record), (), FARMS, _created(record))
     if kind is Kind.PARCEL:
         farm = record.get(FARM_FIELD)
         return Placement(kind, id_in(record), None if farm is None else id_in(farm), (id_in(record),))
     parcel_ids = tuple(found for name in placing_fields(kind) for found in ids_in(record.get(name)))
+    if not parcel_ids:
+        return Placement(kind, id_in(record), None, (), collection, _created(record))
     try:
         return Placement(kind, id_in(record), None, parcel_ids)
     except UnreadableError:
-        if not parcel_ids:
-            raise
         return Placement(kind, None, None, parcel_ids)
 
 
+def _created(record: dict[str, Any]) -> str:
+    """Activities and their types do not say."""
+    created = record.get("dateCreated") or record.get("created_at")
+    return created if isinstance(created, str) else ""
+
+
+def widest_list(collection: str) -> str:
+    """The collection that has all records of this one, and all that they may be listed with."""
+    return ACTIVITIES if collection in ACTIVITY_COLLECTIONS else collection
+
+
 def name_of(record: dict[str, Any]) -> str:
-    name = record.get("identifier") or record.get("name") or record.get("hasCommercialName")
+    name = record.get("identifier") or record.get("name") or record.get("hasCommercialName") or record.get("title")
     return name if isinstance(name, str) else ""
 
 
@@ -277,10 +291,10 @@ def outline_of(farm: dict[str, Any], is_own_parcel: Callable[[str], bool]) -> di
     return {**_blank(farm), **identity_of(farm), "name": farm.get("name"), "hasAgriParcel": own}
 
 
-def _blank(value: Any) -> Any:
+def _blank(value: Any, depth: int = 8) -> Any:
     """Inner ids go too: FarmCalendar derives a contact's from the name, and an address's from its text."""
-    if isinstance(value, dict):
-        return {name: inner if name == "@type" else _blank(inner) for name, inner in value.items()}
+    if isinstance(value, dict) and depth:
+        return {name: inner if name == "@type" else _blank(inner, depth - 1) for name, inner in value.items()}
     return [] if isinstance(value, list) else ""
 
 

@@ -13,7 +13,7 @@ from gatekeeper.core.farms.gathering import Gathering
 from gatekeeper.core.farms.judge import Judge
 from gatekeeper.core.farms.narrowing import Narrowing, can_narrow
 from gatekeeper.core.farms.source import LARGE_BYTES, Source, open_large
-from gatekeeper.core.pacing import breathe
+from gatekeeper.core.pacing import breathe, in_slices
 from gatekeeper.core.registry.router import Match
 from gatekeeper.core.settings.schema import LimitSettings
 from gatekeeper.core.urls import paths
@@ -79,7 +79,7 @@ class ScopedRead:
         resource, judge = self._resource, self._judge
         if self._method == "OPTIONS" and resource.id is not None:  # its answer would tell that the record exists
             record = await self._source.record(*resource.segments)
-            if record is None or not await reading.visible(judge, self._kind, [record]):
+            if record is None or not await reading.visible(judge, self._kind, [record], resource.collection):
                 raise Hidden
         narrowing = self._narrowing() if self.is_list else None
         reply = await (narrowing.fetch() if narrowing else self._send(self._method.replace("HEAD", "GET"), b""))
@@ -110,7 +110,7 @@ class ScopedRead:
         if not can_narrow(judge, resource, query):
             return None
         limit = self._limits.scoped_answer_bytes
-        gathering = Gathering(judge.catalog, self._get, resource.collection, query, limit, self._head)
+        gathering = Gathering(judge.catalog, self._get, resource.collection, query, limit, self._head, judge.party)
         return Narrowing(judge, self._match.route, gathering, lambda: self._send("GET", b""))
 
     async def _filtered(self, body: bytes, relocate: Callable[[str], str], narrowing: Narrowing | None) -> bytes:
@@ -119,7 +119,9 @@ class ScopedRead:
             raise UnreadableError("not a list")
         if narrowing:
             narrowing.note_length(len(envelope.records))
-        kept = await reading.visible(self._judge, self._kind, envelope.records)
+        kept = await reading.visible(self._judge, self._kind, envelope.records, self._resource.collection)
+        if envelope.is_odd and self._kind is farmcalendar.Kind.SHARED:  # or one tenant's would spoil everyone's list
+            kept = [envelopes.legible(record) async for some in in_slices(kept) for record in some]
         if not self.is_list and not kept:
             for record in envelope.records[:1]:
                 self._judge.note_hidden(self._kind, record)

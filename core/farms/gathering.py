@@ -42,7 +42,10 @@ class UnfitUpstreamError(NeedsWholeListError):
 class Gathering:
     """For one list. `query` is the client's, and `limit` the most bytes that all parts may have together."""
 
-    def __init__(self, catalog: Catalog, get: Get, collection: str, query: str, limit: int, head: Get) -> None:
+    def __init__(
+        self, catalog: Catalog, get: Get, collection: str, query: str, limit: int, head: Get, party: str = ""
+    ) -> None:
+        self._party = party
         self._catalog = catalog
         self._get = get
         self._head = head
@@ -81,7 +84,7 @@ class Gathering:
             farm = _only_record(envelope)
             if not isinstance(farm.get(farmcalendar.PARCEL_FIELD), list):
                 raise UnfitUpstreamError("a farm does not list its parcels")
-            await self._catalog.settle(map(parcel_place, farmcalendar.parcels_of(farm)))
+            await self._catalog.settle(map(parcel_place, farmcalendar.parcels_of(farm)), self._party)
 
     async def by_id(self, record_id: str) -> None:
         reply, envelope = await self._ask(f"{self.collection}/{record_id}", self.query, absent=404)
@@ -109,7 +112,7 @@ class Gathering:
 
     async def count_within(self, scope_id: str) -> int | None:
         """About how many records `within` would find, by their length alone. None if the upstream does not tell it."""
-        async with self._catalog.costs.slots:
+        async with self._catalog.costs.slots.of(self._party):
             reply = await self._head(self.collection, self._query_within(scope_id))
         if reply.status == 400:  # it is gone
             return 0
@@ -128,7 +131,7 @@ class Gathering:
         if len(missing) > SYNC_INSTEAD:
             self._catalog.sync.soon()
         else:
-            await self.each(lambda parcel_id: self._catalog.look_up(Kind.PARCEL, parcel_id), missing)
+            await self.each(lambda parcel_id: self._catalog.look_up(Kind.PARCEL, parcel_id, self._party), missing)
 
     async def reply(self) -> Reply:
         """Latest first. FarmCalendar has no rule for records of one instant, so those come part by part."""
@@ -149,7 +152,7 @@ class Gathering:
     async def _ask(self, path: str, query: str, absent: int) -> tuple[Reply, Envelope]:
         """`absent` is the status with which FarmCalendar says that there is no such id."""
         self.requests += 1
-        async with self._catalog.costs.slots:
+        async with self._catalog.costs.slots.of(self._party):
             reply = await self._get(path, query)
         if reply.status not in (200, absent):
             if reply.status < 401 or reply.status == 404:  # the whole list's answer is as quick, and names no part
@@ -177,8 +180,8 @@ class Gathering:
                 try:
                     record = envelopes.parse(raw)
                     place = farmcalendar.placement_of(self.kind, record)
-                except UnreadableError as error:
-                    raise UnfitUpstreamError(f"an entry is {error}") from error
+                except UnreadableError:  # it would be left out of the whole list too
+                    continue
                 if place.id is None or not fits(place):
                     raise UnfitUpstreamError("it ignores the filter")
                 if place.id in self.found:
@@ -192,7 +195,7 @@ class Gathering:
     async def _confirm_gone(self, kind: Kind, record_id: str) -> None:
         """Or an upstream that refuses every id would seem to have no records."""
         if self._is_mirrored(kind, record_id):
-            await self._catalog.look_up(kind, record_id)
+            await self._catalog.look_up(kind, record_id, self._party)
             if self._is_mirrored(kind, record_id):
                 raise UnfitUpstreamError("it refuses the filter")
 

@@ -1,6 +1,6 @@
 """Places a record in the catalog, and asks `decide` about it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 
 from msgspec import Raw
@@ -10,6 +10,7 @@ from gatekeeper.core.access.decision import Target, Verdict
 from gatekeeper.core.farms import envelopes, farmcalendar, mirror
 from gatekeeper.core.farms.catalog import Catalog
 from gatekeeper.core.farms.farmcalendar import Kind, Placement, UnreadableError
+from gatekeeper.core.memory.tenancy import has_sole_tenant
 from gatekeeper.core.wall import judge
 from gatekeeper.core.wall.judge import Finding as Finding
 from gatekeeper.stores.records import Action, Service
@@ -33,7 +34,16 @@ class Judge(judge.Judge):
 
     @property
     def has_one_tenant(self) -> bool:
-        return len(self._view.tenants) == 1
+        return has_sole_tenant(self._view)
+
+    @property
+    def party(self) -> str:
+        """Whose place the caller takes in a queue."""
+        user = self.caller().user
+        return user.tenant_id or user.id
+
+    async def settle(self, places: Iterable[Placement]) -> None:
+        await self.catalog.settle(places, self.party)
 
     def kind_of(self, collection: str) -> Kind:
         shared = self.catalog.settings.shared_collections
@@ -46,7 +56,7 @@ class Judge(judge.Judge):
                 self.verdict_now("view", farmcalendar.placement_of(kind, envelopes.parse(record)))
 
     async def verdict(self, action: Action, place: Placement) -> Verdict:
-        await self.catalog.settle([place])
+        await self.settle([place])
         return self.verdict_now(action, place)
 
     def verdict_now(self, action: Action, place: Placement) -> Verdict:
@@ -65,14 +75,14 @@ class Judge(judge.Judge):
             return [Target(self.service, "parcel", self.owner_of_farm(place.farm_id), place.farm_id, place.id)]
         if place.parcel_ids:
             return [self.parcel_target(self.service, parcel_id) for parcel_id in place.parcel_ids]
-        ownership = self._view.ownerships.get(place.id)
+        ownership = self.catalog.doubts.ownership_of(place)
         default = mirror.default_tenant_id(self._view, self.catalog.settings.default_tenant)
         owner = (ownership.tenant_id or None) if ownership else default
         maker = ownership.user_id if ownership else None
         if place.kind is Kind.SHARED or (place.kind is Kind.MATERIAL and ownership is None):
-            return [Target(self.service, "shared", owner, only_tenant=self.has_one_tenant, user_id=maker)]
+            return [Target(self.service, "shared", owner, user_id=maker)]
         if ownership and ownership.farm_id:  # it has lost its parcel, and stays with that parcel's farm
             farm = self._view.farms.get(ownership.farm_id)
             farm_id = farm.id if farm and not farm.gone else None
             return [Target(self.service, "farm", farm.tenant_id if farm else owner, farm_id)]
-        return [Target(self.service, "tenant", owner, only_tenant=self.has_one_tenant, user_id=maker)]
+        return [Target(self.service, "tenant", owner, user_id=maker)]

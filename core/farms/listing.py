@@ -1,5 +1,6 @@
 """The catalog, as /api/farmcalendar-catalog/ and the console show it."""
 
+from collections.abc import Iterable
 from datetime import UTC, datetime
 from functools import lru_cache
 from typing import TypeVar
@@ -11,14 +12,13 @@ from gatekeeper.core.access.decision import Target, TargetKind, decide
 from gatekeeper.core.access.entitlements import farms_in_sight, rights_in
 from gatekeeper.core.directory.authority import Authority
 from gatekeeper.core.directory.services import FARM_CALENDAR
-from gatekeeper.core.farms import envelopes, farmcalendar
+from gatekeeper.core.farms import farmcalendar, mirror
 from gatekeeper.core.farms.catalog import Catalog
-from gatekeeper.core.farms.farmcalendar import UnreadableError
+from gatekeeper.core.farms.farmcalendar import Kind
 from gatekeeper.core.farms.sync import status_of
 from gatekeeper.core.memory.draft import Actor
 from gatekeeper.core.memory.view import View
 from gatekeeper.core.pacing import in_slices
-from gatekeeper.core.wall.sending import refusal_for
 from gatekeeper.stores.records import Mirrored
 
 M = TypeVar("M", bound=Mirrored)
@@ -51,6 +51,7 @@ class SharedRecord(Struct):
     name: str
     collection: str
     tenant_id: str | None
+    is_hidden: bool = False  # from all but platform admins
 
 
 async def catalog_for(view: View, caller: Caller) -> CatalogListing:
@@ -94,18 +95,33 @@ def _iso(moment: int) -> str:
 
 async def shared_records(catalog: Catalog, actor: Actor) -> list[SharedRecord]:
     """Read from FarmCalendar now: the catalog mirrors only their owners."""
+    return await _unplaced(catalog, actor, catalog.settings.shared_collections)
+
+
+async def hidden_records(catalog: Catalog, actor: Actor) -> list[SharedRecord]:
+    """The materials and the records with no parcel that no tenant sees."""
+    collections = (*farmcalendar.MATERIAL_COLLECTIONS, *farmcalendar.ASSET_COLLECTIONS, farmcalendar.ACTIVITIES)
+    return [record for record in await _unplaced(catalog, actor, collections) if record.is_hidden]
+
+
+async def _unplaced(catalog: Catalog, actor: Actor, collections: Iterable[str]) -> list[SharedRecord]:
     view = catalog.state.view
-    Authority(view, actor).require_platform("list the owners of shared records")
+    Authority(view, actor).require_platform("list the owners of records")
     source, found = catalog.source(), []
-    for collection in catalog.settings.shared_collections:
-        for raw in (await source.records(collection) if source else None) or []:
-            try:
-                record = envelopes.parse(raw)
-                record_id = farmcalendar.id_in(record)
-            except UnreadableError as error:
-                raise refusal_for(error) from error
-            owner = view.ownerships.get(record_id)
-            found.append(
-                SharedRecord(record_id, farmcalendar.name_of(record), collection, owner.tenant_id if owner else None)
-            )
+    if source is None:
+        return []
+    is_private = view.services[FARM_CALENDAR].private_materials
+    default = view.tenants.get(mirror.default_tenant_id(view, catalog.settings.default_tenant))
+    for collection in collections:
+        kind = farmcalendar.kind_of(collection, catalog.settings.shared_collections, is_private)
+        async for record, place in source.placed(collection, kind):
+            if place.parcel_ids:
+                continue
+            if ownership := catalog.doubts.ownership_of(place):
+                tenant = view.tenants.get((view.farms.get(ownership.farm_id) or ownership).tenant_id)
+                is_hidden = kind is not Kind.SHARED and not (tenant or view.users.get(ownership.user_id))
+            else:
+                tenant, is_hidden = None, kind is Kind.LINKED and default is None
+            name = farmcalendar.name_of(record)
+            found.append(SharedRecord(place.id or "", name, collection, tenant.id if tenant else None, is_hidden))
     return found

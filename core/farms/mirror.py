@@ -5,7 +5,7 @@ import time
 from msgspec import Raw
 from msgspec.structs import replace
 
-from gatekeeper.core.farms import envelopes, farmcalendar
+from gatekeeper.core.farms import doubts, envelopes, farmcalendar
 from gatekeeper.core.farms.farmcalendar import Kind
 from gatekeeper.core.memory.draft import Draft
 from gatekeeper.core.memory.view import View
@@ -24,7 +24,7 @@ def copy_of(kind: Kind, raw: Raw) -> Copy:
     record = envelopes.parse(raw)
     place = farmcalendar.placement_of(kind, record)
     name, now = farmcalendar.name_of(record)[:MAX_NAME_LENGTH], time.time()
-    payload = bytes(raw).decode() if len(raw) <= MAX_PAYLOAD_BYTES else "{}"
+    payload = bytes(envelopes.legible(raw)).decode() if len(raw) <= MAX_PAYLOAD_BYTES else "{}"
     if kind is Kind.FARM:
         return Farm(id=place.id or "", name=name, payload=payload, synced_at=now)
     return Parcel(id=place.id or "", farm_id=place.farm_id, name=name, payload=payload, synced_at=now)
@@ -45,12 +45,20 @@ def default_tenant_id(view: View, code: str) -> str | None:
 
 
 def store(draft: Draft, copy: Copy, default_tenant: str) -> None:
-    """A farm keeps its owner. One without gets the default tenant, if that is set."""
+    """A farm keeps its owner. One without gets the default tenant, if that is set and the farm is nobody else's."""
     if isinstance(copy, Farm) and copy.tenant_id is None:
         before = draft.farms.get(copy.id)
         owner = before.tenant_id if before else None
-        copy = replace(copy, tenant_id=owner or default_tenant_id(draft, default_tenant))
+        copy = replace(copy, tenant_id=owner or _adopter(draft, copy, default_tenant))
     draft.put(copy)
+
+
+def _adopter(draft: Draft, farm: Farm, default_tenant: str) -> str | None:
+    tenant_id = default_tenant_id(draft, default_tenant)
+    if tenant_id is None or draft.ownerships.get(farm.id):
+        return None
+    place = farmcalendar.placement_of(Kind.FARM, envelopes.parse(farm.payload.encode()) | {"@id": farm.id})
+    return None if doubts.is_in_doubt(draft, place) else tenant_id
 
 
 def mark_gone(draft: Draft, kind: Kind, record_id: str) -> None:

@@ -16,7 +16,7 @@ from gatekeeper.core.farms import costs, farmcalendar, reading
 from gatekeeper.core.farms.farmcalendar import Kind, Resource
 from gatekeeper.core.farms.gathering import Gathering, NeedsWholeListError, PartFailedError, UnfitUpstreamError
 from gatekeeper.core.farms.judge import Judge
-from gatekeeper.core.farms.parts import Parts, parts_of
+from gatekeeper.core.farms.parts import Parts, may_have_grown, parts_of
 from gatekeeper.core.urls import paths
 from gatekeeper.core.wall.replies import Reply
 from gatekeeper.stores.records import Route
@@ -59,6 +59,7 @@ class Narrowing:
     """For one list, of which `can_narrow` is true. Call `fetch`, and then `note_length` with the answer's."""
 
     _plan: _Plan
+    _planned_at: int  # in the view's updates
 
     def __init__(self, judge: Judge, route: Route, gathering: Gathering, whole: Callable[[], Awaitable[Reply]]) -> None:
         self._judge = judge
@@ -78,12 +79,24 @@ class Narrowing:
         if self._kind is Kind.FARM:
             await reading.settle_outlines(self._judge)
         if parts := parts_of(self._judge, self._kind, self._gathering.collection):
-            self._plan = self._plan_for(parts)
+            self._plan, self._planned_at = self._plan_for(parts), self._judge.catalog.state.updates
             if not self._pays(self._records) and (reply := await self._whole_unless_long()):
                 return reply
             with suppress(NeedsWholeListError):
-                return await self._narrow(parts)
+                return await self._narrow(await self._latest(parts))
         return await self._whole()
+
+    async def _latest(self, parts: Parts) -> Parts:
+        """With what the caller made a moment ago on another gateway. No answer for the older parts would name it."""
+        state = self._judge.catalog.state
+        if not may_have_grown(self._judge, self._kind):
+            return parts
+        await self._judge.catalog.doubts.catch_up()
+        if state.updates == self._planned_at:
+            return parts
+        if latest := parts_of(self._judge, self._kind, self._gathering.collection):
+            return latest
+        raise NeedsWholeListError("the caller's rights have changed")
 
     def note_length(self, records: int) -> None:
         if not self._narrowed:

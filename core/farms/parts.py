@@ -51,6 +51,12 @@ def parts_of(judge: Judge, kind: Kind, collection: str) -> Parts | None:
     return Parts(farms, parcels, _loose(judge, collection, tenant_ids, farms | sight.outlines))
 
 
+def may_have_grown(judge: Judge, kind: Kind) -> bool:
+    """Whether the caller can make what only the store would tell of: a farm, or a record with no parcel."""
+    rights = judge.caller().rights_on(judge.service.id).all
+    return any("add" in one.actions and (kind is Kind.LINKED or one.scope_type == "tenant") for one in rights)
+
+
 def _loose(judge: Judge, collection: str, tenant_ids: set[str], farm_ids: set[str]) -> list[Ownership]:
     ownerships = judge.catalog.state.view.ownerships
     candidates = {one.id: one for tenant_id in tenant_ids for one in ownerships.where(tenant_id=tenant_id)}

@@ -13,7 +13,8 @@ from gatekeeper.core.farms.dependents import DependentsCheck
 from gatekeeper.core.farms.farmcalendar import UnreadableError
 from gatekeeper.core.farms.fetching import ScopedRead
 from gatekeeper.core.farms.recording import Recorder
-from gatekeeper.core.farms.turns import Turns
+from gatekeeper.core.farms.source import open_large
+from gatekeeper.core.farms.turns import Turns, Writer
 from gatekeeper.core.farms.writing import Fields, Stored, WriteCheck
 from gatekeeper.core.memory.draft import Actor
 from gatekeeper.core.pacing import parsed
@@ -107,28 +108,37 @@ class ScopedRequest(ScopedRead):
 
     async def write(self, actor: Actor, body: bytes) -> Reply:
         key = farmcalendar.id_in_url(self._resource.id) if self._resource.id else ""
-        async with _turns.on(key):
+        writer = Writer(self._judge.party)
+        async with _turns.on(key, writer):
             body = await self._with_parcel(body)
             fields, stored, confirm = await self._check_record(body)
             dependents = self._dependents_of(stored)
-            async with _turns.unnamed(key) if dependents else _turns.naming(_named_by(fields, stored)):
+            async with _turns.unnamed(key, writer) if dependents else _turns.naming(_named_by(fields, stored), writer):
                 confirm = await self._check_dependents(dependents, confirm)
                 recorder = Recorder(self._judge, actor, self._method, self._resource.collection, stored, self._owner)
                 await recorder.before(self._source, fields)
-                confirm()
+                try:
+                    confirm()
+                    writer.confirm(deletes=self._method == "DELETE")
+                    if self._abandoned:
+                        raise Refusal("The request ended before its write was forwarded.")
+                except Refusal:
+                    await recorder.void()
+                    raise
                 return await self._forward(recorder, body)
 
     async def _forward(self, recorder: Recorder, body: bytes) -> Reply:
-        if self._abandoned:
-            raise Refusal("The request ended before its write was forwarded.")
-        self.written = True
+        self.written, status = True, 0
         try:
             reply = await self._send(self._method, body)
-            if reply.status >= 300:
-                return failure(reply)
-            return await self._written(recorder, reply)
+            status = reply.status
+            if status < 300:
+                return await self._written(recorder, reply)
+            if status < 500 and status != 303:
+                await recorder.void()
+            return failure(reply)
         except BadGateway:
-            await recorder.unsure()
+            await recorder.unsure(is_over=0 < status <= 500)  # a higher one is a proxy's, which has stopped waiting
             raise
 
     async def _written(self, recorder: Recorder, reply: Reply) -> Reply:
@@ -136,16 +146,16 @@ class ScopedRequest(ScopedRead):
             await recorder.deleted()
             return reply if self._unchecked else Reply(reply.status, reply.headers, b"")
         try:
-            envelope = envelopes.open_envelope(reply.body)
+            envelope = await open_large(reply.body)
             raw = envelopes.only_record(envelope)
             record = envelopes.parse(raw)
-            place = farmcalendar.placement_of(self._kind, record)
+            place = farmcalendar.placement_of(self._kind, record, self._resource.collection)
         except UnreadableError as error:
             if reply.body and not self._unchecked:
                 raise refusal_for(error) from error
-            await recorder.unsure()
+            await recorder.unsure(is_over=reply.status != 202)
             return reply
-        if self._kind is farmcalendar.Kind.LINKED:
+        if self._kind is farmcalendar.Kind.LINKED and place.parcel_ids:
             with suppress(Refusal):
                 await self._judge.catalog.settle([place])
         await recorder.saved(raw, place)

@@ -18,38 +18,38 @@ from gatekeeper.core.pacing import RECORDS_AT_ONCE, in_slices
 Kept = list[Raw | bytes]
 
 
-async def visible(judge: Judge, kind: Kind, records: Sequence[Raw]) -> Kept:
+async def visible(judge: Judge, kind: Kind, records: Sequence[Raw], collection: str = "") -> Kept:
     """The records to show, in their order. One that cannot be placed is left out."""
     if kind is Kind.SHARED:
         return list(records) if judge.decide("view", Target(judge.service, "shared")).allowed else []
     if kind is Kind.FARM:
         await settle_outlines(judge)
     if len(records) <= RECORDS_AT_ONCE:
-        return await _visible_among(judge, kind, records)
-    return [record async for some in in_slices(records) for record in await _visible_among(judge, kind, some)]
+        return await _visible_among(judge, kind, records, collection)
+    return [one async for some in in_slices(records) for one in await _visible_among(judge, kind, some, collection)]
 
 
 async def settle_outlines(judge: Judge) -> None:
     """A parcel that the mirror has yet to see may be what shows its farm."""
     rights = judge.caller().rights_on(judge.service.id).all
-    await judge.catalog.settle(parcel_place(r.scope_id) for r in rights if r.scope_type == "parcel")
+    await judge.settle(parcel_place(r.scope_id) for r in rights if r.scope_type == "parcel")
 
 
-async def _visible_among(judge: Judge, kind: Kind, records: Sequence[Raw]) -> Kept:
+async def _visible_among(judge: Judge, kind: Kind, records: Sequence[Raw], collection: str) -> Kept:
     anchors = _anchors(kind, records)
     verdicts = _by_their_homes(judge, kind, anchors)
     if None not in verdicts:
         return list(compress(records, verdicts))
 
-    places = {index: _place(kind, records[index]) for index, verdict in enumerate(verdicts) if verdict is None}
-    await judge.catalog.settle({place for place in places.values() if place})
+    places = {at: _place(kind, records[at], collection) for at, verdict in enumerate(verdicts) if verdict is None}
+    await judge.settle({place for place in places.values() if place})
     kept: Kept = []
     # Anew: rights may have changed during the wait, and parcels moved.
     for index, verdict in enumerate(_by_their_homes(judge, kind, anchors)):
         record = records[index]
         if verdict:
             kept.append(record)
-        elif verdict is None and (place := places.get(index) or _place(kind, record)):
+        elif verdict is None and (place := places.get(index) or _place(kind, record, collection)):
             _note_home(judge, anchors[index], place)
             if shown := record if judge.verdict_now("view", place).allowed else _outline(judge, place, record):
                 kept.append(shown)
@@ -70,20 +70,28 @@ def _by_their_homes(judge: Judge, kind: Kind, anchors: Sequence[Hashable]) -> li
 def _note_home(judge: Judge, anchor: Hashable, place: Placement) -> None:
     if anchor is not None and (place.farm_id or place.parcel_ids) and judge.catalog.is_settled(place):
         target, *others = judge.targets(place)
-        if not others:
+        if not others and judge.catalog.doubts.is_known(target.farm_id, target.tenant_id):
             judge.catalog.homes.note(anchor, Home(target.tenant_id, target.farm_id, target.parcel_id))
 
 
 def _anchors(kind: Kind, records: Sequence[Raw]) -> Sequence[Hashable]:
     try:
         return list(map(farmcalendar.ANCHOR_OF[kind], records))
-    except (ValueError, RecursionError):  # an unusual shape: each record is then read in full
-        return [None] * len(records)
+    except (ValueError, RecursionError):
+        return [_anchor(kind, record) for record in records]
 
 
-def _place(kind: Kind, record: Raw) -> Placement | None:
+def _anchor(kind: Kind, record: Raw) -> Hashable:
+    """None for an unusual shape: that record is then read in full."""
     try:
-        return farmcalendar.placement_of(kind, envelopes.parse(record))
+        return farmcalendar.ANCHOR_OF[kind](record)
+    except (ValueError, RecursionError):
+        return None
+
+
+def _place(kind: Kind, record: Raw, collection: str) -> Placement | None:
+    try:
+        return farmcalendar.placement_of(kind, envelopes.parse(record), collection)
     except UnreadableError:
         return None
 
@@ -99,7 +107,10 @@ def _outline(judge: Judge, place: Placement, record: Raw) -> bytes | None:
     def is_own(parcel_id: str) -> bool:
         return judge.verdict_now("view", parcel_place(parcel_id)).allowed
 
-    return msgspec.json.encode(farmcalendar.outline_of(envelopes.parse(record), is_own))
+    try:
+        return msgspec.json.encode(farmcalendar.outline_of(envelopes.parse(record), is_own))
+    except (UnreadableError, RecursionError):
+        return None
 
 
 async def visible_form(judge: Judge, body: bytes) -> bytes:
@@ -121,12 +132,14 @@ async def _may_offer(judge: Judge, name: str, values: list[Any]) -> list[bool]:
     """For each value in the drop-down of this field."""
     if name == farmcalendar.FARM_FIELD or name in farmcalendar.PARCEL_FIELDS:
         places = [_place_chosen(name, value) for value in values]
-        await judge.catalog.settle(filter(None, places))
+        await judge.settle(filter(None, places))
         return [place is not None and judge.verdict_now("view", place).allowed for place in places]
     if collection := judge.catalog.references.get(name):
         kind = judge.kind_of(collection)
         if kind is Kind.MATERIAL:
-            places = [_place(kind, Raw(msgspec.json.encode(v if isinstance(v, dict) else {"@id": v}))) for v in values]
+            offered = (Raw(msgspec.json.encode(v if isinstance(v, dict) else {"@id": v})) for v in values)
+            places = [_place(kind, record, collection) for record in offered]
+            await judge.settle(filter(None, places))
             return [place is not None and judge.verdict_now("view", place).allowed for place in places]
         return [kind is Kind.SHARED] * len(values)
     return [not farmcalendar.has_reference(value) for value in values]

@@ -3,27 +3,30 @@
 import asyncio
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 from msgspec import Raw
 from msgspec.structs import replace
 
 from gatekeeper.core.access.decision import Target
 from gatekeeper.core.directory.services import FARM_CALENDAR
+from gatekeeper.core.directory.tenants import assign_records
 from gatekeeper.core.errors import Refusal, Unavailable
-from gatekeeper.core.farms import envelopes, farmcalendar, mirror
-from gatekeeper.core.farms.farmcalendar import Kind, Placement, UnreadableError
+from gatekeeper.core.farms import doubts, farmcalendar, mirror
+from gatekeeper.core.farms.farmcalendar import Kind, Placement
 from gatekeeper.core.farms.judge import Judge
 from gatekeeper.core.farms.source import Source
 from gatekeeper.core.farms.writing import Fields, Stored
-from gatekeeper.core.memory.draft import Actor, Draft
+from gatekeeper.core.memory.draft import SYSTEM, Actor, Draft
 from gatekeeper.core.memory.insisting import PATIENCE_SECONDS as PATIENCE_SECONDS
 from gatekeeper.core.memory.insisting import insist
-from gatekeeper.core.pacing import in_slices
-from gatekeeper.stores.records import Farm, Ownership
+from gatekeeper.stores.records import Doubt, Farm, Ownership
 
 
 class Recorder:
     """For one write. `stored` is the record that its URL names, and `owner` says whose a guest's new one is."""
+
+    _doubt: Doubt | None = None  # from before a create whose answer gives a record its owner
 
     def __init__(
         self,
@@ -53,8 +56,10 @@ class Recorder:
         if self._mirrored or self._creates:
             self._catalog.state.require_store()
         if stored is None:
+            if self._makes_an_owner(fields):
+                self._doubt = await self._catalog.doubts.open(source, self._collection, self._would_pass_on())
             return
-        await self._catalog.settle([stored.place])
+        await self._judge.settle([stored.place])
         orphans: dict[str, str] = {}
         if self._method == "DELETE":
             orphans = await self._assets_on(source, stored) if self._mirrored else {}
@@ -63,6 +68,19 @@ class Recorder:
         if orphans:
             records = [self._with_farm_of(stored.place, *orphan) for orphan in orphans.items()]
             await self._catalog.state.change(self._actor, lambda draft: [draft.put(record) for record in records])
+
+    def _makes_an_owner(self, fields: Fields | None) -> bool:
+        if not (self._creates and self._collection and (self._tenant_id or self._user_id)) or self._kind is Kind.PARCEL:
+            return False
+        return not any(farmcalendar.ids_held(fields or {}, name) for name in farmcalendar.placing_fields(self._kind))
+
+    def _would_pass_on(self) -> bool:
+        """Whether the new record would be someone else's too, if its owner were not stored."""
+        return self._kind is Kind.MATERIAL or self._default_tenant_id not in (None, self._tenant_id)
+
+    @property
+    def _default_tenant_id(self) -> str | None:
+        return mirror.default_tenant_id(self._catalog.state.view, self._catalog.settings.default_tenant)
 
     def _may_clear_parcel(self, stored: Stored, fields: Fields | None) -> bool:
         for name in farmcalendar.PARCEL_FIELDS:
@@ -86,12 +104,9 @@ class Recorder:
             parcel_ids = farmcalendar.parcels_of(doomed.fields) | {parcel.id for parcel in mirrored}
         found = {}
         for collection in farmcalendar.ASSET_COLLECTIONS:
-            async for some in in_slices(await source.records(collection) or []):
-                for raw in some:
-                    with suppress(UnreadableError):
-                        place = farmcalendar.placement_of(Kind.LINKED, envelopes.parse(raw))
-                        if place.id and parcel_ids.intersection(place.parcel_ids):
-                            found[place.id] = collection
+            async for _, place in source.placed(collection, Kind.LINKED):
+                if place.id and parcel_ids.intersection(place.parcel_ids):
+                    found[place.id] = collection
         return found
 
     async def deleted(self) -> None:
@@ -100,7 +115,16 @@ class Recorder:
             await self._insist(lambda draft: mirror.mark_gone(draft, self._kind, record_id))
         elif self._catalog.state.view.ownerships.get(record_id):
             with suppress(Unavailable):  # a leftover owner of nothing does no harm
-                await self._catalog.state.change(self._actor, lambda d: d.delete(d.ownerships.get(record_id)))
+                await self._catalog.state.change(self._actor, self._disown)
+
+    def _disown(self, draft: Draft) -> None:
+        """The owner stays where the record would be someone else's, should a restore of FarmCalendar bring it back."""
+        owner = draft.ownerships.get(self._stored_id)
+        is_material = self._collection in farmcalendar.MATERIAL_COLLECTIONS
+        if owner and (is_material or self._default_tenant_id not in (None, owner.tenant_id)):
+            draft.put(replace(owner, gone=True))
+        else:
+            draft.delete(owner)
 
     async def saved(self, raw: Raw, place: Placement) -> None:
         """`raw` is the record in FarmCalendar's answer."""
@@ -108,8 +132,7 @@ class Recorder:
             copy = mirror.copy_of(self._kind, raw)
 
             def store(draft: Draft) -> None:
-                founded = isinstance(copy, Farm) and self._creates and draft.tenants.get(self._tenant_id)
-                record = replace(copy, tenant_id=self._tenant_id) if founded else copy
+                record = self._founded(draft, copy) if isinstance(copy, Farm) and self._creates else copy
                 mirror.store(draft, record, self._catalog.settings.default_tenant)
 
             await self._insist(store)
@@ -117,10 +140,32 @@ class Recorder:
             if place.parcel_ids:
                 await self._note_farm(place.id, place)
             elif self._creates and (self._tenant_id or self._user_id):
-                made = Ownership(
-                    id=place.id, tenant_id=self._tenant_id or "", collection=self._collection, user_id=self._user_id
-                )
-                await self._insist(lambda draft: draft.ownerships.get(made.id) or draft.put(made))
+                await self._insist(partial(self._claim, record_id=place.id))
+            elif self._creates and doubts.is_in_doubt(self._catalog.state.view, place):  # yet no tenant made it
+                with suppress(Refusal):
+                    await self._catalog.state.change(self._actor, assign_records, self._collection, [place.id], None)
+        await self.void()
+
+    def _founded(self, draft: Draft, farm: Farm) -> Farm:
+        if draft.tenants.get(self._tenant_id):
+            draft.delete(draft.ownerships.get(farm.id))  # with which another create's doubt may have hidden it
+            return replace(farm, tenant_id=self._tenant_id)
+        if self._tenant_id:  # which has been deleted meanwhile
+            self._claim(draft, farm.id)
+        return farm
+
+    def _claim(self, draft: Draft, record_id: str) -> None:
+        noted = draft.ownerships.get(record_id)
+        if noted is None or noted.names_nobody:
+            tenant_id = self._tenant_id or ""
+            draft.put(Ownership(id=record_id, tenant_id=tenant_id, collection=self._collection, user_id=self._user_id))
+
+    async def void(self) -> None:
+        """The write has made nothing that lacks its owner."""
+        if doubt := self._doubt:
+            self._doubt = None
+            with suppress(Unavailable):  # it then runs out
+                await self._catalog.state.change(SYSTEM, lambda draft: draft.delete(doubt))
 
     async def _note_farm(self, record_id: str, place: Placement) -> None:
         """In case the record loses its parcel in FarmCalendar's own pages, where `before` does not see it coming."""
@@ -135,17 +180,27 @@ class Recorder:
             with suppress(Unavailable):  # an edit needs no store, and the next one makes up for this
                 await self._catalog.state.change(self._actor, lambda draft: draft.put(record))
 
-    async def unsure(self) -> None:
-        """After a write whose outcome we did not learn."""
+    async def unsure(self, is_over: bool = False) -> None:
+        """After a write whose outcome we did not learn. Unless it `is_over`, it may yet take effect."""
+        doubt, self._doubt = self._doubt, None
+        if doubt and is_over:
+            with suppress(Refusal, TimeoutError):  # it then runs out
+                await asyncio.wait_for(self._catalog.doubts.close(doubt), 5)
         if self._mirrored:
             self._catalog.sync.soon()
             if self._stored_id:
                 with suppress(Refusal, TimeoutError):
-                    await asyncio.wait_for(self._catalog.look_up(self._kind, self._stored_id), 5)
+                    await asyncio.wait_for(self._catalog.look_up(self._kind, self._stored_id, self._tenant_id or ""), 5)
 
     async def _insist(self, edit: Callable[[Draft], object]) -> None:
+        doubt, self._doubt = self._doubt, None
+
+        def record(draft: Draft) -> None:
+            edit(draft)
+            draft.delete(doubt)
+
         try:
-            await insist(self._catalog.state, self._actor, edit, PATIENCE_SECONDS)
+            await insist(self._catalog.state, self._actor, record, PATIENCE_SECONDS)
         except Refusal:
             self._catalog.sync.soon()
             raise

@@ -1,13 +1,14 @@
 """The gateway's own questions to FarmCalendar."""
 
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
+from typing import Any
 from urllib.parse import quote, urlencode
 
 from msgspec import Raw
 
 from gatekeeper.core.farms import envelopes, farmcalendar
-from gatekeeper.core.farms.farmcalendar import UnreadableError
-from gatekeeper.core.pacing import breathe
+from gatekeeper.core.farms.farmcalendar import Kind, Placement, UnreadableError
+from gatekeeper.core.pacing import breathe, in_slices, parsed
 from gatekeeper.core.wall.sending import refusal_for
 from gatekeeper.upstream.client import PooledClient
 from gatekeeper.upstream.errors import UpstreamError
@@ -17,11 +18,12 @@ LARGE_BYTES = 4 * 1024 * 1024
 
 async def open_large(body: bytes) -> envelopes.Envelope:
     if len(body) < LARGE_BYTES:
-        return envelopes.open_envelope(body)
-    await breathe()
-    envelope = envelopes.open_envelope(body)
-    await breathe()
-    return envelope
+        envelope = envelopes.open_usual(body)
+    else:
+        await breathe()
+        envelope = envelopes.open_usual(body)
+        await breathe()
+    return envelope or await parsed(envelopes.open_odd, body)
 
 
 class Source:
@@ -46,6 +48,17 @@ class Source:
         if envelope and (envelope.shape == "record" or envelope.is_partial):
             raise refusal_for(UnreadableError(f"{self._root}{collection}/ is not a whole list"))
         return envelope.records if envelope else None
+
+    async def placed(self, collection: str, kind: Kind) -> AsyncIterator[tuple[dict[str, Any], Placement]]:
+        """Each record of a collection that can be placed, with its place."""
+        async for some in in_slices(await self.records(collection) or []):
+            for raw in some:
+                try:
+                    record = envelopes.parse(raw)
+                    place = farmcalendar.placement_of(kind, record, collection)
+                except UnreadableError:
+                    continue
+                yield record, place
 
     async def _get(self, segments: Sequence[str], **filters: str) -> envelopes.Envelope | None:
         url = self._root + "".join(f"{quote(segment, safe='')}/" for segment in segments)

@@ -13,7 +13,7 @@ from msgspec import Raw
 from msgspec.structs import replace
 
 from gatekeeper.core.errors import BadGateway, Refusal, Unavailable
-from gatekeeper.core.farms import mirror
+from gatekeeper.core.farms import envelopes, farmcalendar, mirror
 from gatekeeper.core.farms.farmcalendar import Kind, UnreadableError
 from gatekeeper.core.farms.mirror import Copy
 from gatekeeper.core.farms.source import Source
@@ -132,15 +132,20 @@ class Sync:
         return status
 
     async def _compare(self, kind: Kind, records: list[Raw], before: dict[str, Copy]) -> list[Difference]:
-        adopting = mirror.default_tenant_id(self._state.view, self._settings.default_tenant) is not None
+        view = self._state.view
+        adopting = mirror.default_tenant_id(view, self._settings.default_tenant) is not None
         differences: list[Difference] = []
         unseen = dict(before)
         async for some in in_slices(records):
             for raw in some:
-                copy = mirror.copy_of(kind, raw)
+                try:
+                    copy = mirror.copy_of(kind, raw)
+                except UnreadableError:  # it counts as gone, which hides what is on it
+                    farmcalendar.id_in(envelopes.parse(raw))  # but with no id, this is no list of FarmCalendar's
+                    continue
                 old = before.get(copy.id)
                 unseen.pop(copy.id, None)
-                is_orphan = adopting and isinstance(old, Farm) and old.tenant_id is None
+                is_orphan = adopting and isinstance(old, Farm) and not (old.tenant_id or view.ownerships.get(old.id))
                 if is_orphan or not _is_level(old, copy):
                     differences.append((kind, old, copy))
         now = time.time()

@@ -32,7 +32,7 @@ async def fetch(source: Source, kind: Kind, *segments: str) -> Stored | None:
         return None
     try:
         fields = envelopes.parse(raw)
-        return Stored(fields, farmcalendar.placement_of(kind, fields))
+        return Stored(fields, farmcalendar.placement_of(kind, fields, segments[-2]))
     except UnreadableError:
         return None
 
@@ -144,8 +144,10 @@ class WriteCheck:
         found = await fetch(self._source, kind, collection, record_id)
         if found is None and collection in farmcalendar.ACTIVITY_COLLECTIONS - {farmcalendar.ACTIVITIES}:
             found = await fetch(self._source, kind, farmcalendar.ACTIVITIES, record_id)  # it may be of a subtype
-        if found and kind is Kind.MATERIAL and self._may_use(found.place):
-            return
+        if found and kind is Kind.MATERIAL:
+            await self._judge.settle([found.place])
+            if self._may_use(found.place):
+                return
         if found is None or not (await self._ask(action, found.place)).allowed:
             raise Forbidden(f"{what} is not one where you have the '{action}' action.", code="reference_out_of_scope")
 

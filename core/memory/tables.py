@@ -49,6 +49,10 @@ class Table(Generic[R]):
         [(field, value)] = condition.items()
         return list(self._indexes[field].get(value, {}).values())
 
+    def stored_values(self, field: str) -> list[str]:
+        """Those that an indexed field has. Not for a draft."""
+        return list(self._indexes[field])
+
     def put(self, record: R) -> None:
         if record.id in self._rows:
             self.remove(record.id)

@@ -23,6 +23,7 @@ class View:
         self.farms = self._table(records.Farm, "tenant_id")
         self.parcels = self._table(records.Parcel, "farm_id")
         self.ownerships = self._table(records.Ownership, "tenant_id", "farm_id", "user_id")
+        self.doubts = self._table(records.Doubt)
         self.owners = self._table(records.Owner, "shelf")
         self.seedings = self._table(records.Seeding)
         self.turns = self._table(records.Turn)

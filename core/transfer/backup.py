@@ -8,7 +8,7 @@ import random
 import tempfile
 import time
 import zlib
-from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import msgspec
@@ -17,6 +17,8 @@ from msgspec import Raw, Struct
 from gatekeeper.core.errors import Invalid, Unavailable
 from gatekeeper.core.memory import entries
 from gatekeeper.core.memory.draft import COMMAND_LINE
+from gatekeeper.core.transfer import review
+from gatekeeper.core.transfer.succession import Succession
 from gatekeeper.stores import records
 from gatekeeper.stores.interface import FORMAT, AuditQuery, Batch, Changes, OutdatedError, Store, UnavailableError
 from gatekeeper.stores.records import AuditEntry, Record
@@ -70,12 +72,14 @@ class PackedEntries:
 class Backup(Struct):
     records: list[Record] = []
     audit: list[AuditEntry] | PackedEntries = []
+    created_at: float = 0  # 0: not known
 
 
 class Contents(Struct, frozen=True):
     records: int
     users: int
     audit_entries: int
+    to_review: tuple[str, ...] = ()  # after a restore: what needs a look, a line for each
 
     @classmethod
     def of(cls, stored: Sequence[Record], audit_entries: int) -> "Contents":
@@ -93,9 +97,9 @@ def _line(value: object) -> bytes:
     return msgspec.json.encode(value) + b"\n"
 
 
-async def _lines(store: Store, snapshot: Changes) -> AsyncIterator[bytes]:
+async def _lines(store: Store, snapshot: Changes, taken_at: float) -> AsyncIterator[bytes]:
     # In the store's own format, so that the release that wrote a store can restore its backup.
-    yield _line(_Header("gatekeeper-backup", await store.format(), time.time()))
+    yield _line(_Header("gatekeeper-backup", await store.format(), taken_at))
     for record in snapshot.puts:
         yield _line({"kind": record.kind, "data": record})
     last = None
@@ -107,6 +111,7 @@ async def _lines(store: Store, snapshot: Changes) -> AsyncIterator[bytes]:
 
 async def write(store: Store, path: Path) -> Contents:
     """The store as it was at one moment. The file appears whole or not at all, and only its owner can read it."""
+    taken_at = time.time()  # before the snapshot, so that all that it lacks is newer
     snapshot = await store.changes(0)
     if not snapshot.puts:
         raise Invalid("The store is empty, so no backup was written. Check GATEKEEPER_STORE and GATEKEEPER_DATA_DIR.")
@@ -116,7 +121,7 @@ async def write(store: Store, path: Path) -> Contents:
         with tempfile.TemporaryDirectory(dir=target.parent, prefix=".backup-") as folder:
             draft = Path(folder, target.name)
             with open(os.open(draft, os.O_CREAT | os.O_WRONLY, 0o600), "wb") as file:  # noqa: ASYNC230 (a command)
-                async for line in _lines(store, snapshot):
+                async for line in _lines(store, snapshot, taken_at):
                     digest.update(line)
                     file.write(line)
                     count += 1
@@ -160,10 +165,10 @@ def read(path: Path, *, packed: bool = False) -> Backup:
             first = file.readline(1000)
             if not first.startswith(MAGIC):
                 raise Invalid(f"{path} is not a GateKeeper backup.")
-            version = msgspec.json.decode(first, type=_Header).version
-            if version > VERSION:
-                raise Invalid(f"{path} has format {version}, from a newer release. Upgrade GateKeeper.")
-            return _parse(first, file, Backup(audit=PackedEntries() if packed else []))
+            header = msgspec.json.decode(first, type=_Header)
+            if header.version > VERSION:
+                raise Invalid(f"{path} has format {header.version}, from a newer release. Upgrade GateKeeper.")
+            return _parse(first, file, Backup([], PackedEntries() if packed else [], header.created_at))
     except OSError as error:
         raise Invalid(f"{path} cannot be read: {error.strerror}.") from error
     except (msgspec.DecodeError, ValueError, KeyError, RecursionError) as error:
@@ -186,23 +191,38 @@ def _parse(first: bytes, rest: Iterable[bytes], backup: Backup) -> Backup:
     return backup
 
 
-async def restore(store: Store, backup: Backup, replace: bool) -> Contents:
+async def restore(store: Store, backup: Backup, replace: bool, has_default_tenant: bool = False) -> Contents:
     """The audit trail in parts, then all records in one commit: a restore that is cut off can be run again.
 
-    Audit entries that the store has already are kept.
+    Audit entries that the store has already are kept, and so are its newer owners.
     """
+
+    def succeed(replaced: Sequence[Record]) -> Succession:
+        succession = Succession(backup.records, replaced, goes_on)
+        if backup.created_at:
+            succession.doubt_since(backup.created_at, has_default_tenant)
+        return succession
+
     contents = Contents.of(backup.records, len(backup.audit))
     await _discardable(store, replace)
     trail = iter(backup.audit)
+    newest = list(itertools.islice(trail, 1))  # goes in last, so that only a store that has it all has this one
     try:
+        goes_on = await _goes_on_from(store, newest)
         while len(part := list(itertools.islice(trail, ENTRIES_AT_ONCE))) == ENTRIES_AT_ONCE:
             await store.commit(Batch(audit=part), 0, ())
-        part.append(entries.entry(COMMAND_LINE, "change", "store.restored", detail=str(contents)))
-        await _replace_records(store, backup.records, part, replace)
+        part += [*newest, entries.entry(COMMAND_LINE, "change", "store.restored", detail=str(contents))]
+        restored = await _replace_records(store, succeed, part, replace)
         await store.finish_commits()
     except UnavailableError as error:
         raise UnavailableError(f"{error} The restore is not finished. Run it again.") from error
-    return contents
+    return msgspec.structs.replace(contents, to_review=tuple(review.lines(restored)))
+
+
+async def _goes_on_from(store: Store, newest: list[AuditEntry]) -> bool:
+    """Whether the store's trail has the backup's last entry, or has been purged up to it and beyond."""
+    page = await store.audit(AuditQuery(before_id=f"{newest[0].id}0", limit=1)) if newest else []
+    return not page or page[0].id == newest[0].id
 
 
 async def _discardable(store: Store, replace: bool) -> Changes:
@@ -212,14 +232,16 @@ async def _discardable(store: Store, replace: bool) -> Changes:
     return present
 
 
-async def _replace_records(store: Store, saved: list[Record], audit: list[AuditEntry], replace: bool) -> None:
-    kept = {(record.kind, record.id) for record in saved}
+async def _replace_records(
+    store: Store, succeed: Callable[[Sequence[Record]], Succession], audit: list[AuditEntry], replace: bool
+) -> Succession:
     for _ in range(RESTORE_ATTEMPTS):
         present = await _discardable(store, replace)
-        deletes = [key for record in present.puts if (key := (record.kind, record.id)) not in kept]
+        restored = succeed(present.puts)
+        deletes = [(record.kind, record.id) for record in present.puts if not restored.has(type(record), record.id)]
         try:
-            await store.commit(Batch(saved, deletes, audit), present.revision, records.KINDS)
-            return
+            await store.commit(Batch(restored.records, deletes, audit), present.revision, records.KINDS)
+            return restored
         except OutdatedError:
             await asyncio.sleep(random.uniform(0, 0.2))
     raise Unavailable("The store keeps changing. Stop the gateways, and restore again.")

@@ -7,14 +7,20 @@ all of those. Such a text is split by its quotes and brackets alone, and reading
 import json
 import re
 from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
 
 import msgspec
 from msgspec import Raw
+
+UNREADABLE = "\ufffd"
 
 _SPACE = rb"[ \t\r\n]*+"
 _STRING = rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"'
 _WORD = rb"[\w.+-]++"
 _USUAL_DEPTH = 6  # to which one match takes in a whole member
+_LEAP = 64  # brackets that are counted at once, deep inside one
+_MENDED_BYTES = 16 * 1024  # a larger nest inside a value is not gone through, which would take long
 
 
 def _balanced(depth: int) -> bytes:
@@ -26,7 +32,9 @@ def _balanced(depth: int) -> bytes:
 _space = re.compile(_SPACE).match
 _scalar = re.compile(rb"%b|%b" % (_STRING, _WORD), re.DOTALL).match
 _key = re.compile(rb"(%b)%b:%b" % (_STRING, _SPACE, _SPACE), re.DOTALL).match
-_brackets = re.compile(rb"%b(?:([\[{]++)|([\]}]))" % _balanced(_USUAL_DEPTH), re.DOTALL).match
+_brackets = re.compile(rb"%b(?:([\[{])|[\]}])" % _balanced(_USUAL_DEPTH), re.DOTALL).match
+_leap = re.compile(rb"(?:%b[\[\]{}]){%d}" % (_balanced(0), _LEAP), re.DOTALL).match
+_strings = re.compile(_STRING, re.DOTALL)
 _HALF_PAIR = re.compile(r"[\ud800-\udfff]")
 
 _decode_items = msgspec.json.Decoder(list[Raw]).decode
@@ -46,12 +54,27 @@ def members(raw: Raw | bytes) -> dict[str, Raw]:
     try:
         return _decode_members(raw)
     except (ValueError, RecursionError):
-        return {_name(key): value for key, value in _split(memoryview(raw), b"{}")}
+        return {_text(key): value for key, value in _split(memoryview(raw), b"{}")}
 
 
-def _name(key: bytes) -> str:
-    """With U+FFFD for what is no character, so that it can be encoded again."""
-    return _HALF_PAIR.sub("\ufffd", json.loads(key.decode(errors="replace"), strict=False))
+def mended(raw: Raw | bytes, level: int = 0) -> Any:
+    """The value, with U+FFFD in place of each character, number or nest that cannot be read. It can be encoded."""
+    with suppress(ValueError, RecursionError):
+        return msgspec.json.decode(raw)
+    text = bytes(raw).strip()
+    with suppress(ValueError):
+        if text.startswith(b'"'):
+            return _text(text)
+        if level > _USUAL_DEPTH or (level and len(text) > _MENDED_BYTES):
+            return UNREADABLE
+        if text.startswith(b"["):
+            return [mended(item, level + 1) for item in items(text)]
+        return {name: mended(value, level + 1) for name, value in members(text).items()}
+    return UNREADABLE
+
+
+def _text(string: bytes) -> str:
+    return _HALF_PAIR.sub(UNREADABLE, json.loads(string.decode(errors="replace"), strict=False))
 
 
 def _split(text: memoryview, ends: bytes) -> Iterator[tuple[bytes, Raw]]:
@@ -83,8 +106,14 @@ def _end_of_value(text: memoryview, at: int) -> int:
         return _matched(_scalar(text, at)).end()
     at, depth = at + 1, 1
     while depth:
-        found = _matched(_brackets(text, at))
-        at, depth = found.end(), depth + (len(found[1]) if found[1] else -1)
+        if depth > _LEAP:  # so the value cannot end within one
+            found = _matched(_leap(text, at))
+            bare = _strings.sub(b"", found[0])
+            depth += 2 * (bare.count(b"[") + bare.count(b"{")) - _LEAP
+        else:
+            found = _matched(_brackets(text, at))
+            depth += 1 if found[1] else -1
+        at = found.end()
     return at
 
 

@@ -47,6 +47,11 @@ def file(io_loop, store, tmp_path):
     return tmp_path / "saved"
 
 
+def without_doubts(records):
+    """A restore adds these, for what the backup is too old to know."""
+    return {record for record in records if record.kind != "doubt"}
+
+
 def assert_refused(done, words):
     assert (done.returncode, done.stdout, len(done.stderr.splitlines())) == (1, "", 1), done.stderr
     assert words in done.stderr
@@ -64,7 +69,7 @@ async def test_a_move_to_mongodb_and_back_keeps_every_record_and_session(
         assert stat.S_IMODE((tmp_path / "moving").stat().st_mode) == 0o600
         assert "Restored" in (await command(target, "restore", "moving")).stdout
         moved_records, moved_entries = await contents(target)
-        assert (moved_records, moved_entries[moves:]) == (records, entries)
+        assert (without_doubts(moved_records), moved_entries[moves:]) == (records, entries)
         assert [found.event for found in moved_entries[:moves]] == ["store.restored"] * moves
     for url in (on_mongodb, back):
         async with gateways.running(url) as gateway:
@@ -105,7 +110,7 @@ async def test_a_store_with_users_is_replaced_only_when_told_and_a_running_gatew
     assert await contents(store_url) == before
     assert (await command(store_url, "restore", "saved", "--replace")).returncode == 0
     records, entries = await contents(store_url)
-    assert (records, entries[1:]) == (saved, before[1])
+    assert (without_doubts(records), entries[1:]) == (saved, before[1])
     await eventually(lambda: gateway.user("ann@example.org"))
     assert (await ann.get("/api/me/")).status == 200
 
@@ -193,7 +198,7 @@ def test_the_last_line_is_the_hash_of_the_others(file):
 
 async def test_a_file_that_cannot_be_restored_is_refused_before_a_store_is_made(file, command, tmp_path):
     (tmp_path / "cut").write_bytes(file.read_bytes()[:-10])
-    (tmp_path / "newer").write_bytes(file.read_bytes().replace(b'"version":2', b'"version":3'))
+    (tmp_path / "newer").write_bytes(file.read_bytes().replace(b'"version":', b'"version":9'))
     said = {"cut": "cut short", "newer": "newer release", "store.db": "not a GateKeeper backup", "no": "cannot be read"}
     for name, words in said.items():
         assert_refused(await command(f"sqlite:///{tmp_path}/new/store.db", "restore", name), words)

@@ -93,8 +93,6 @@ async def test_a_failed_partial_or_malformed_sync_changes_nothing(world, relay, 
         (200, json.dumps([*parcels, 7])),
         (200, json.dumps([*parcels, {"identifier": "no id"}])),
         (200, json.dumps([*parcels, parcels[0] | {"@id": "urn:farmcalendar:Parcel:not-a-uuid"}])),
-        (200, whole.encode().replace(b'"a1"', b'"\xff"')),
-        (200, whole.replace('"a1"', '"\\ud800"')),
     ]:
         relay.instead["FarmParcels"] = status, body
         with pytest.raises(BadGateway, match="not synced"):

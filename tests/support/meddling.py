@@ -35,7 +35,7 @@ def answer(world, method, path, body, status=200, headers=None):
     _meddle(world, method, path, act)
 
 
-def hold(world, method, path, after_acting=False):
+def hold(world, method, path, after_acting=False, status=None, once=False):
     """Such requests wait at the returned gate: before the calendar acts on them, or before it sends its answer."""
     gate = Gate()
 
@@ -44,9 +44,26 @@ def hold(world, method, path, after_acting=False):
             await gate.wait()
         handler.serve()
         await gate.wait()
+        if status:
+            handler.set_status(status)
 
-    _meddle(world, method, path, act)
+    _meddle(world, method, path, act, once)
     return gate
+
+
+def spoil_once(world, method, path, status):
+    """The calendar acts on the next such request. It then answers with this status and no record, or hangs up."""
+
+    async def act(handler):
+        handler.serve()
+        handler.clear()
+        if status:
+            handler.set_status(status)
+            handler.write("<html>")
+        else:
+            handler.detach().close()
+
+    _meddle(world, method, path, act, once=True)
 
 
 def asked(world, path):
@@ -55,12 +72,12 @@ def asked(world, path):
     return [one for one in world.calendar.received if one.method == "GET" and pattern.fullmatch(one.uri)]
 
 
-def _meddle(world, method, path, act):
+def _meddle(world, method, path, act, once=False):
     """The latest rule that fits a request is the one that counts."""
     if not hasattr(world, "meddling"):
         world.meddling = []
         world.calendar.add_handlers(r".*", [(r".*", _MeddledHandler, {"rules": world.meddling})])
-    world.meddling.insert(0, (method, re.compile(f"/api/v1/{path}"), act))
+    world.meddling.insert(0, (method, re.compile(f"/api/v1/{path}"), act, once))
 
 
 class _MeddledHandler(CalendarHandler):
@@ -68,8 +85,11 @@ class _MeddledHandler(CalendarHandler):
         self.rules = rules
 
     async def meddle(self):
-        for method, path, act in self.rules:
+        for rule in self.rules:
+            method, path, act, once = rule
             if method == self.request.method and path.fullmatch(self.request.path):
+                if once:
+                    self.rules.remove(rule)
                 return await act(self)
         return self.serve()
 

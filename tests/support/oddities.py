@@ -7,6 +7,6 @@ ODD_VALUES = {
     "infinity": b"-Infinity",
     "a huge float": b"1e999",
     "a huge integer": b"9" * 5000,
-    "deep nesting": b'[{"a":' * 10_000 + b"1" + b"}]" * 10_000,
+    "deep nesting": b'[{"]":' * 10_000 + b"1" + b"}]" * 10_000,
     "not UTF-8": b'"caf\xe9"',
 }

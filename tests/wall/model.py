@@ -6,6 +6,8 @@ ACTIONS = ("view", "add", "edit", "delete")
 FARMS, PARCELS = "Farm", "FarmParcels"
 MATERIALS = ("Fertilizers", "Pesticides")
 SHARED = ("FarmCalendarActivityTypes", *MATERIALS)
+ASSETS = ("AgriculturalMachines", "FarmAnimals", "FarmCrops", "GenericFarmAssets")
+NOBODY = "nobody"  # the owner of a record that is hidden, since it may be a tenant's
 DELETED_WITH = ("activityType", "hasAgriCrop")  # a record goes with the one that it names in such a field
 
 
@@ -75,6 +77,8 @@ class Model:
     records: dict[str, Record] = field(default_factory=dict)
     owners: dict[str, str | None] = field(default_factory=dict)  # of farms, and of records while they have no parcel
     homes: dict[str, str] = field(default_factory=dict)  # the farm of each record that has lost its parcel
+    unadoptable: set[str] = field(default_factory=set)  # farms that are newer than a restored backup
+    every_tenant: set[str] = field(default_factory=set)  # deleted ones too
     private_materials: bool = True
     now: int = 0
 
@@ -175,13 +179,23 @@ class Model:
         is_home = user.kind == "platform_admin" or collection == FARMS or self.live_scopes(user_id, "add", user.tenant)
         return user.tenant if is_home else user_id
 
+    def has_one_tenant(self):
+        """And no record of a deleted one."""
+        deleted = self.every_tenant - self.tenants.keys()
+        return len(self.tenants) == 1 and not any(self.tenant_of(one) in deleted for one in self.records)
+
+    def may_refuse(self, write):
+        """The gateway cannot always tell that the last record of a deleted tenant is gone."""
+        is_alone_again = len(self.every_tenant) > 1 and self.has_one_tenant()
+        return is_alone_again and write.collection in SHARED and bool(write.target and self.naming(write.target))
+
     def harms_others(self, user_id, write):
         """Whether a change to the target would reach a record that is not the user's to change."""
         stored, deletes = self.records[write.target], write.action == "delete"
         if deletes and not all(self.may(user_id, "delete", one) for one in self.naming(stored.id, DELETED_WITH)):
             return True
         owner = self.tenant_of(stored.id)
-        if (len(self.tenants) == 1 and owner != user_id) or stored.collection not in SHARED:
+        if (self.has_one_tenant() and owner != user_id) or stored.collection not in SHARED:
             return False
         if self.private_materials and stored.collection in MATERIALS and not (deletes or self.is_shared(stored.id)):
             return False

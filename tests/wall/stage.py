@@ -10,7 +10,7 @@ from gatekeeper.core.memory.draft import Actor
 from tests.support import gateways, http
 from tests.support.clock import stopped_clock
 from tests.support.world import CALENDAR
-from tests.wall.model import ACTIONS, FARMS, PARCELS, SHARED, Grant, Guest, Model, Record, Role, User
+from tests.wall.model import ACTIONS, FARMS, NOBODY, PARCELS, SHARED, Grant, Guest, Model, Record, Role, User
 
 DEFAULT_CODE = "default"
 KINDS = ("platform_admin", "tenant_admin", "read_only")
@@ -89,6 +89,9 @@ class Stage:
     def ids(self, *collections):
         return [record_id for collection in collections for record_id in self.records.ids(collection)]
 
+    def bare_fields(self, collection):
+        return {next(iter(SHAPES[collection].example)): "a name", secret_field(collection): self.new_name("secret")}
+
     def follow(self, writer=None):
         """Tell the model what the calendar holds."""
         now = {}
@@ -125,6 +128,12 @@ class Stage:
     async def sync(self):
         await self.running.gateway.catalog.sync.run()
 
+    async def close_doubts(self):
+        """As when their time has come."""
+        for doubt in self.running.view.doubts:
+            if not doubt.since:
+                await self.running.gateway.catalog.doubts.close(doubt)
+
     async def adopt(self):
         """A farm that has lost its owner goes to the default tenant at the next sync."""
         if self.model.default_tenant:
@@ -136,6 +145,7 @@ class Stage:
         code = code or self.new_name("tenant")
         tenant = (await self.change(tenants.create, {"code": code, "name": code})).id
         self.model.tenants[tenant] = True
+        self.model.every_tenant.add(tenant)
         group = await self.change(groups.create, {"tenant_id": tenant, "name": "crew"})
         self.model.groups[group.id] = tenant
         self.note(f"{code} is {tenant}, with the group {group.id}")
@@ -160,7 +170,6 @@ class Stage:
                 elif user.tenant == tenant:
                     del model.users[user_id]
             model.guests = {(t, u): g for (t, u), g in model.guests.items() if t != tenant and u in model.users}
-            model.owners.update({farm: None for farm in self.ids(FARMS) if model.owners.get(farm) == tenant})
             model.groups = {group: its for group, its in model.groups.items() if its != tenant}
             model.roles = {role_id: role for role_id, role in model.roles.items() if role.tenant != tenant}
             self.forget_grants()
@@ -360,7 +369,11 @@ class Stage:
             await self.change(tenants.assign_farms, [record_id], tenant)
         else:
             await self.change(tenants.assign_records, collection, [record_id], tenant)
-        self.model.owners[record_id] = tenant
+        model = self.model
+        if tenant or collection != FARMS:
+            model.owners[record_id] = tenant
+        elif model.owners.get(record_id) in model.tenants:  # any other is as hidden as before
+            model.owners[record_id] = NOBODY if record_id in model.unadoptable else None
         self.model.homes.pop(record_id, None)
         self.note(f"assigned {record_id} to {tenant}")
         if tenant is None:

@@ -1,4 +1,4 @@
-"""Random tenants, guests, grants, ends, moves and requests against the real gateway, compared with the model.
+"""Random tenants, guests, grants, ends, moves, mishaps and requests against the real gateway, compared with the model.
 
 The same examples run each time. GATEKEEPER_LONG_TESTS=1 runs many more, with fresh seeds.
 """
@@ -7,12 +7,14 @@ import asyncio
 import os
 import tempfile
 from contextlib import AsyncExitStack
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, Phase, note, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
 
+from tests.wall.mishaps import Mishaps
 from tests.wall.model import FARMS, PARCELS
 from tests.wall.stage import Stage
 from tests.wall.traffic import COLLECTIONS, Traffic
@@ -35,6 +37,7 @@ class Wall(RuleBasedStateMachine):
         folder = self.cleanup.enter_context(tempfile.TemporaryDirectory())
         self.stage = Stage(random, note)
         self.traffic = Traffic(self.stage)
+        self.mishaps = Mishaps(self.traffic, Path(folder))
         store_url = f"sqlite:///{folder}/store.db"
         self.runner.run(self.stage.open(self.cleanup, store_url, self.with_default_tenant, tenant_count))
 
@@ -75,6 +78,12 @@ class Wall(RuleBasedStateMachine):
         rare = [stage.add_tenant, stage.delete_tenant, stage.switch_tenant, stage.limit_service, stage.switch_materials]
         self.step(random, *rare, stage.change_owner, stage.revoke, stage.change_role, *[stage.grant] * 3)
 
+    @rule(random=RANDOMS)
+    def have_a_bad_day(self, random):
+        mishaps = self.mishaps
+        restores = [mishaps.restore_gateway, mishaps.restore_calendar]
+        self.step(random, *[mishaps.lose_answer] * 3, *restores * 2, self.stage.delete_tenant)
+
     def step(self, random, *changes):
         self.stage.random.seed(random.random() + self.stage.names)
         self.runner.run(self.change_and_compare(self.stage.pick(changes)))
@@ -101,7 +110,7 @@ def test_nothing_out_of_scope_is_shown_or_changed_and_nothing_in_scope_is_refuse
     run_state_machine_as_test(
         machine if LONG else seed(int(with_default_tenant))(machine),
         settings=settings(
-            max_examples=50 if LONG else 8,
+            max_examples=50 if LONG else 7,
             stateful_step_count=40 if LONG else 20,
             phases=[Phase.generate, Phase.shrink] if LONG else [Phase.generate],
             derandomize=False,

@@ -5,7 +5,7 @@ import heapq
 from gatekeeper.core.access.places import by_name
 from gatekeeper.core.directory import listing, services, tenants
 from gatekeeper.core.errors import BadGateway, Invalid, Refusal
-from gatekeeper.core.farms.listing import SharedRecord, shared_records
+from gatekeeper.core.farms.listing import SharedRecord, hidden_records, shared_records
 from gatekeeper.core.farms.sync import status_of
 from gatekeeper.core.memory.draft import Draft
 from gatekeeper.handlers.base import Access
@@ -115,11 +115,13 @@ class FarmsExport(CatalogPage):
 
 class SharedPage(CatalogPage, FormPage):
     access = Access.PLATFORM_ADMIN
+    tab = "shared"
+    records = staticmethod(shared_records)
 
     async def show(self, *path: str) -> None:
         records: list[SharedRecord] = []
         try:
-            records = await shared_records(self.gateway.catalog, self.actor)
+            records = await self.records(self.gateway.catalog, self.actor)
         except BadGateway as error:
             cause = error.cause or error.message
             self.rejection = Refusal(f"These are read from FarmCalendar, which did not answer: {cause}")
@@ -128,13 +130,12 @@ class SharedPage(CatalogPage, FormPage):
         records = [record for record in records if listing.fits(f"{record.name} {record.collection}", words)]
         records.sort(key=lambda record: (record.collection, plain(record.name), record.id))
         page = page_of(records, self.asked("page"))
-        self.show_rows("shared", ("Record", "Collection", "Tenant"), list(map(self._row, page.items)), page)
+        self.show_rows(self.tab, ("Record", "Collection", "Tenant"), list(map(self._row, page.items)), page)
 
     def _row(self, record: SharedRecord) -> Row:
         name = Cell(record.name or "(no name)", note=record.id)
-        return Row(
-            f"{record.collection}/{record.id}", [name, Cell(record.collection), self.owner_cell(record.tenant_id)]
-        )
+        owner = Cell("Hidden", tone="warn") if record.is_hidden else self.owner_cell(record.tenant_id)
+        return Row(f"{record.collection}/{record.id}", [name, Cell(record.collection), owner])
 
     async def submit(self, *path: str) -> None:
         await (self._switch_materials() if self.sent("materials") else self._assign())
@@ -155,7 +156,12 @@ class SharedPage(CatalogPage, FormPage):
                 tenants.assign_records(draft, collection, [record_id], tenant_id)
 
         await self.gateway.state.change(self.actor, assign)
-        self.go(SHARED_PAGE, f"Assigned {counted(len(ticked), 'record')}.")
+        self.go(f"/admin/catalog/{self.tab}/", f"Assigned {counted(len(ticked), 'record')}.")
+
+
+class HiddenPage(SharedPage):
+    tab = "hidden"
+    records = staticmethod(hidden_records)
 
 
 class SyncNow(PageHandler):

@@ -21,6 +21,13 @@ def test_each_member_keeps_its_bytes(odd):
     assert {key: bytes(value) for key, value in found.items()} == {f"k{n}": one for n, one in enumerate(values)}
 
 
+@pytest.mark.parametrize("odd", ODD_VALUES.values(), ids=ODD_VALUES)
+def test_mending_changes_only_what_cannot_be_read(odd):
+    mended = splitting.mended(b'{"id": 1, "odd": %b, "inner": [2, {"odd": NaN}]}' % odd)
+    assert splitting.UNREADABLE in mended.pop("odd")
+    assert mended == {"id": 1, "inner": [2, {"odd": splitting.UNREADABLE}]}
+
+
 def test_an_odd_key_can_be_encoded_again_and_the_last_of_a_name_counts():
     found = splitting.members(b'{"\\ud83d": 1, "a\xff": 2, "\\u0069d": 3, "id": 4}')
     assert json.loads(msgspec.json.encode(found)) == {"\ufffd": 1, "a\ufffd": 2, "id": 4}

@@ -1,6 +1,7 @@
 import pytest
 
 from gatekeeper.commands.demo import shapes
+from gatekeeper.core import chores
 from gatekeeper.core.directory import tenants
 from gatekeeper.core.farms import narrowing, survey
 from tests.support.lists import add, add_parcel
@@ -25,3 +26,10 @@ def crowded(io_loop, world, monkeypatch):
         return world
 
     return io_loop.run_sync(fill)
+
+
+@pytest.fixture
+def unpolled(io_loop, world, start, monkeypatch):
+    """A second gateway, which hears of the first one's changes only when it asks."""
+    monkeypatch.setattr(chores, "POLL_SECONDS", 3600)
+    return io_loop.run_sync(start, timeout=60)

@@ -202,8 +202,11 @@ async def test_with_one_tenant_a_shared_record_may_be_deleted_by_its_owner(world
     assert (await editor.delete(f"Pesticides/{ours}/")).status == 403
     await world.change(tenants.delete, world.tenant_id("bees"))
     assert (await editor.delete(f"Pesticides/{world.records.add('Pesticides')}/")).status == 403
+    assert (await editor.delete(f"Pesticides/{ours}/")).status == 403, "the deleted tenant's record would lose it"
+    await world.change(tenants.assign_farms, [world.ids["C"]], world.tenant_id("olives"))
+    world.records.add("CropProtectionOperations", usesPesticide=ours)
     assert (await editor.delete(f"Pesticides/{ours}/")).status == 204
-    assert world.view.ownerships.get(ours) is None
+    assert world.view.ownerships[ours].gone
 
 
 async def test_who_may_write_but_not_view_gets_only_the_id_back(world):

@@ -1,0 +1,56 @@
+"""What needs a look after a restore. To say more, add a function to `CHECKS`."""
+
+from collections.abc import Callable, Iterator
+
+from gatekeeper.core.farms import farmcalendar
+from gatekeeper.core.transfer.succession import Succession
+from gatekeeper.stores.records import Tenant, User
+
+HIDDEN_PAGE = "/admin/catalog/hidden/"
+
+
+def _kept_owners(restored: Succession) -> Iterator[str]:
+    def is_gone(owner: object) -> bool:
+        tenant_id, user_id = getattr(owner, "tenant_id", None), getattr(owner, "user_id", None)
+        return bool(tenant_id or user_id) and not (restored.has(Tenant, tenant_id) or restored.has(User, user_id))
+
+    if restored.kept:
+        yield f"Owners kept from the replaced store, being newer than the backup's: {len(restored.kept):,}."
+    if gone := sum(map(is_gone, restored.kept)):
+        yield f"Of those, owners whom the backup lacks: {gone:,}. Their records are hidden until you assign them."
+    if restored.dropped:
+        yield (
+            f"Owners left out, being deleted since the backup: {restored.dropped:,}. "
+            "If you restore their service too, assign their records on its policy page."
+        )
+    if restored.overruled:
+        yield (
+            f"Records to which the replaced store gave another owner: {restored.overruled:,}. "
+            "That store did not follow on from the backup, so the backup's owners count."
+        )
+
+
+def _services(restored: Succession) -> Iterator[str]:
+    for before, now in restored.services():
+        if now is None and (owners := restored.serviceless[before.id]):
+            yield f"The backup lacks {before.name}, so its policy and its owners ({owners:,}) are gone. Set it up anew."
+        if now and before.policy and not now.policy:
+            yield f"The policy of {now.name} is off in the backup, so tenants see each other's records. Turn it on."
+        if now and before.private_materials and not now.private_materials:
+            yield f"In the backup, tenants share their materials in {now.name}. Make them private again."
+
+
+def _doubts(restored: Succession) -> Iterator[str]:
+    if not set(restored.doubted).isdisjoint(farmcalendar.MATERIAL_COLLECTIONS):
+        yield f"Fertilizers and pesticides newer than the backup are hidden if they have no owner. See {HIDDEN_PAGE}"
+    if farmcalendar.FARMS in restored.doubted:
+        yield "Farms and assets newer than the backup do not go to catalog.default_tenant. Assign those with no owner."
+        if not restored.is_later:
+            yield "Activities do not say how new they are: catalog.default_tenant gets all with no parcel and no owner."
+
+
+CHECKS: list[Callable[[Succession], Iterator[str]]] = [_kept_owners, _services, _doubts]
+
+
+def lines(restored: Succession) -> list[str]:
+    return [line for check in CHECKS for line in check(restored)]
