@@ -4,7 +4,7 @@ import sys
 
 from gatekeeper import main
 
-if sys.argv[1:] == ["--read-workbook"]:  # see core/files/workbook.py
+if sys.argv[1:2] == ["--read-workbook"]:  # see core/files/workbook.py
     from gatekeeper.core.files import workbook_process
 
     sys.exit(workbook_process.main())

@@ -16,10 +16,16 @@ from gatekeeper.core.files.tables import did_you_mean
 DELIMITERS = ",;\t|"
 HEADER_WITHIN = 50  # lines: a title may stand above it
 LONGEST_HEADER = 10_000  # characters
+ANY_NUMBER = 10**9  # of rows
 
 _ZIP = b"PK\x03\x04"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"  # also what holds a workbook that has a password
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
+
+
+class TooManyRows(Invalid):
+    def __init__(self, name: str, most_rows: int) -> None:
+        super().__init__(f"{name} has more than {most_rows:,} rows.")
 
 
 class Row(Struct):
@@ -51,6 +57,7 @@ class _Wanted(Struct):
     optional: Sequence[str]
     known: dict[str, str]  # the columns, by their headings as `_key` has them
     together: Sequence[str]
+    most_rows: int
 
     def missing(self) -> Invalid:
         columns = f"column{'s' if len(self.required) > 1 else ''} {', '.join(self.required)}"
@@ -67,15 +74,16 @@ def read(
     encoding: str | None = None,
     secret: Collection[str] = (),
     together: Sequence[str] = (),
+    most_rows: int = ANY_NUMBER,
 ) -> Sheet:
     """The table in a CSV file or a workbook. It blocks, so a server calls it on a thread.
 
     Every row has all required and optional columns. `aliases` are other headings for them, in lower case and as one
     word. The columns in `together` are read only if all of them are there. No refusal quotes a `secret` column.
-    Raises UncertainEncoding if the file needs an `encoding`.
+    Raises UncertainEncoding if the file needs an `encoding`, and TooManyRows as soon as it has passed `most_rows`.
     """
     known = {_key(column): column for column in (*required, *optional)} | dict(aliases)
-    wanted = _Wanted(name, required, optional, known, together)
+    wanted = _Wanted(name, required, optional, known, together, most_rows)
     if data.startswith(_OLD_EXCEL):
         raise Invalid(f"{name} is a workbook of the old .xls kind, or has a password. Save it as a plain .xlsx file.")
     if data.startswith(_ZIP):
@@ -86,13 +94,16 @@ def read(
 def _read_workbook(data: bytes, wanted: _Wanted) -> Sheet:
     from gatekeeper.core.files import workbook  # here, as code_pages is: a gateway that only exports needs neither
 
-    sheets = {title: rows for title, rows in workbook.read(data, wanted.name).items() if rows}
+    cut_at = HEADER_WITHIN + wanted.most_rows + 1
+    sheets = {title: rows for title, rows in workbook.read(data, wanted.name, cut_at).items() if rows}
     headers = {
         title: _best_header((_Header(n, "", [cell or "" for cell in row]) for n, row in rows[:HEADER_WITHIN]), wanted)
         for title, rows in sheets.items()
     }
     for title, header in headers.items():
         if header:
+            if len(sheets[title]) == cut_at:
+                raise TooManyRows(wanted.name, wanted.most_rows)
             sheet = _table(header, (row for row in sheets.pop(title) if row[0] > header.line), wanted)
             sheet.notes += [f"The sheet {other!r} is ignored." for other in sheets]
             return sheet
@@ -186,6 +197,8 @@ def _table(header: _Header, records: Iterable[tuple[int, Sequence[str | None]]],
         repeats_header = len(values) > 1 and all(known.get(_key(cell)) == column for column, cell in values.items())
         if any(cell and cell.strip() for cell in cells) and not repeats_header:
             rows.append(Row(line, blank | values))
+            if len(rows) > wanted.most_rows:
+                raise TooManyRows(wanted.name, wanted.most_rows)
     mistakes.raise_any()
     return Sheet(rows, notes)
 

@@ -19,6 +19,21 @@ _MARKS = {
 }
 _GZIP = b"\x1f\x8b"
 
+MOST_KEY_PARTS = 16  # of a dotted key or a table's heading: the parser's work grows with their square
+MOST_NESTING = 32
+_FREE_DOTS = 5000  # each dot in a key may make a table, which takes the parser most of a kilobyte
+_CHARACTERS_A_DOT = 20  # for further ones
+
+# A string that is never closed runs to its end, so that nothing is searched twice. The parser stops there anyway.
+_KEY_PART = re.compile(r"""[A-Za-z0-9_-]++|"(?:[^"\\\n]++|\\.)*+"?|'[^'\n]*+'?""")
+_TOML_TOKEN = re.compile(
+    r"#.*"
+    r'|"""(?:[^"\\]++|\\[\s\S]|"(?!""))*+"{0,5}'
+    r"|'''(?:[^']++|'(?!''))*+'{0,5}"
+    r"|(?P<opens>[\[{])|(?P<closes>[\]}])"
+    rf"|(?:{_KEY_PART.pattern})(?P<dotted>(?:[ \t]*\.[ \t]*(?:{_KEY_PART.pattern})){{1,{MOST_KEY_PARTS}}})?"
+)
+
 
 def read_bytes(path: Path, limit: int) -> bytes:
     """A file that is too large is refused unread. A pipe has no size, so it is read up to the limit."""
@@ -68,12 +83,33 @@ def read_toml(path: Path, limit: int) -> dict[str, Any]:
 
 
 def parse_toml(text: str, name: str) -> dict[str, Any]:
+    _require_modest(text, name)
     try:
         return tomllib.loads(text)
     except ValueError as error:
         raise Invalid(f"{name} is not valid TOML: {error}.{_likely_cause(text, str(error))}") from error
-    except RecursionError as error:
-        raise Invalid(f"{name} is nested too deeply.") from error
+
+
+def _require_modest(text: str, name: str) -> None:
+    """Refuse, in one pass, the TOML that would cost the parser far more time or memory than its length suggests."""
+    depth, dots_left = 0, _FREE_DOTS + len(text) // _CHARACTERS_A_DOT
+    for token in _TOML_TOKEN.finditer(text):
+        if token.lastgroup is None:
+            continue
+        dots = len(_KEY_PART.findall(token["dotted"] or ""))
+        depth += {"opens": 1, "closes": -1}.get(token.lastgroup, 0)
+        if dots > 1 or not token[0].lstrip("-")[:1].isdecimal():  # else it is a number, or as harmless as one
+            dots_left -= dots
+        if depth > MOST_NESTING:
+            problem = f"is nested too deeply: over {MOST_NESTING} brackets are open"
+        elif dots >= MOST_KEY_PARTS:
+            problem = f"has a key or a heading of more than {MOST_KEY_PARTS} parts"
+        elif dots_left < 0:
+            problem = "has too many dotted keys. Put them under [headings]"
+        else:
+            continue
+        line = text.count("\n", 0, token.start()) + 1
+        raise Invalid(f"{name}, line {line}: {problem}.")
 
 
 def _likely_cause(text: str, error: str) -> str:

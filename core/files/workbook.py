@@ -12,12 +12,13 @@ from gatekeeper.core.files import workbook_process
 
 MOST_UNPACKED_BYTES = 64 * 1024 * 1024
 MOST_SECONDS = 60
+MOST_PARTS = 10_000
 
 Rows = list[tuple[int, list[str | None]]]  # those that are not empty, each with its number. None is not text.
 
 
-def read(data: bytes, name: str) -> dict[str, Rows]:
-    """The visible sheets, by name. It blocks until they are parsed."""
+def read(data: bytes, name: str, first_rows: int = workbook_process.MOST_ROWS) -> dict[str, Rows]:
+    """The visible sheets, by name, each with its first rows. It blocks until they are parsed."""
     unreadable = Invalid(
         f"{name} is a workbook that cannot be read: it is damaged, is not .xlsx or .ods, or has too many cells. "
         "Copy the table into a new one, or save it as 'CSV UTF-8'."
@@ -27,15 +28,24 @@ def read(data: bytes, name: str) -> dict[str, Rows]:
             parts = archive.infolist()
     except (zipfile.BadZipFile, ValueError, NotImplementedError):
         raise unreadable from None
+    if len(parts) > MOST_PARTS:
+        raise unreadable
     # A file that understates its sizes runs into the limits of the process.
     if sum(part.file_size for part in parts) > MOST_UNPACKED_BYTES:
         raise Invalid(f"{name} unpacks to more than {MOST_UNPACKED_BYTES >> 20} MB. Save the table as 'CSV UTF-8'.")
     # The binary cannot run a script, so deploy/launch.py does it.
     arguments = ["--read-workbook"] if getattr(sys, "frozen", False) else ["-P", workbook_process.__file__]
+    command = [sys.executable, *arguments, str(first_rows)]
     try:
-        done = subprocess.run(
-            [sys.executable, *arguments], input=data, capture_output=True, timeout=MOST_SECONDS, check=True
-        )
+        done = subprocess.run(command, input=data, capture_output=True, timeout=MOST_SECONDS)
     except subprocess.SubprocessError:
         raise unreadable from None
+    if done.returncode == workbook_process.TOO_LARGE:
+        raise Invalid(
+            f"{name} has too many cells, or too much text. Its sheets may together reach down "
+            f"{workbook_process.MOST_ROWS:,} rows, and span {workbook_process.MOST_CELLS:,} cells. "
+            "Copy the table into a new workbook, or save it as 'CSV UTF-8'."
+        )
+    if done.returncode:
+        raise unreadable
     return msgspec.json.decode(done.stdout, type=dict[str, Rows])

@@ -54,9 +54,17 @@ class Outcome(Struct):
         return codecs.BOM_UTF8 + spreadsheet.write([("username", "email", "first_name", "last_name", "link"), *rows])
 
 
-def read(data: bytes, name: str, encoding: str | None = None) -> Sheet:
+def read(data: bytes, name: str, encoding: str | None = None, most_rows: int = spreadsheet.ANY_NUMBER) -> Sheet:
     sheet = spreadsheet.read(
-        data, name, REQUIRED, OPTIONAL, _ALIASES, encoding=encoding, secret=("password",), together=_EXPORTED
+        data,
+        name,
+        REQUIRED,
+        OPTIONAL,
+        _ALIASES,
+        encoding=encoding,
+        secret=("password",),
+        together=_EXPORTED,
+        most_rows=most_rows,
     )
     if not sheet.rows:
         raise Invalid(f"{name} has a header, but no users below it.")

@@ -10,7 +10,7 @@ from gatekeeper.core import waits
 from gatekeeper.core.auth import common_passwords
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.files.mistakes import MistakeList
-from gatekeeper.core.files.spreadsheet import Sheet
+from gatekeeper.core.files.spreadsheet import Sheet, TooManyRows
 from gatekeeper.core.transfer import user_table
 from gatekeeper.handlers.base import Access
 from gatekeeper.handlers.pages.base import SESSION_COOKIE
@@ -59,17 +59,19 @@ class ImportPage(FormPage):
         tenant = self.authority.find(self.view.tenants, tenant_id, "tenant_id").code if tenant_id else ""
         try:
             loop = asyncio.get_running_loop()
-            sheet = await loop.run_in_executor(_READER, user_table.read, data, name, self.sent("encoding"))
+            sheet = await loop.run_in_executor(
+                _READER, user_table.read, data, name, self.sent("encoding"), MAX_UPLOADED_USERS
+            )
         except UncertainEncoding as uncertain:
             self.set_status(uncertain.status)
             self.render(
                 "console/import_encoding.html", uncertain=uncertain, name=name, sealed=self._seal().encrypt(data)
             )
             return
-        if len(sheet.rows) > MAX_UPLOADED_USERS:
+        except TooManyRows:
             raise Invalid.field(
                 "file", f"Upload at most {MAX_UPLOADED_USERS:,} users at a time, or use 'gatekeeper user import'."
-            )
+            ) from None
         _refuse_common_passwords(sheet)
         tenant_admins, by_mail = bool(self.sent("tenant_admins")), bool(self.sent("by_mail"))
         outcome = await user_table.import_users(

@@ -21,11 +21,11 @@ class Service(Upstream):
 
     def __init__(self):
         super().__init__(self._answer)
-        self.uploaded, self.mended, self.breaks = [], asyncio.Event(), False
+        self.uploaded, self.mended, self.breaks, self.names = [], asyncio.Event(), False, b"[]"
 
     async def _answer(self, request, wire):
         await wire.whole(request)
-        if request.target.endswith("?hung"):
+        if request["X-Hang"]:
             await wire.send(head("HTTP/1.1 200 OK", f"Content-Length: {LARGEST}"), b"[".ljust(LARGEST - 1))
             await self.mended.wait()
             return await wire.send(b"]")
@@ -36,7 +36,7 @@ class Service(Upstream):
                 return wire.close()
             if self.uploaded[-1].startswith("hung"):
                 await self.mended.wait()
-        return await wire.send(answer(b"[]"))
+        return await wire.send(answer(self.names))
 
 
 @pytest.fixture
@@ -111,14 +111,26 @@ async def test_a_body_counts_after_its_client_has_left(fronts):
 async def test_answers_that_are_still_coming_count_and_make_way(fronts):
     greedy, modest = fronts
     service = greedy.upstream
-    mine = await modest.begin("GET", f"{IRRIGATION}dataset/?hung")
-    clients = [await greedy.begin("GET", f"{IRRIGATION}dataset/?hung") for _ in range(10)]
+    mine = await modest.begin("GET", f"{IRRIGATION}dataset/", "X-Hang: yes")
+    clients = [await greedy.begin("GET", f"{IRRIGATION}dataset/", "X-Hang: yes") for _ in range(10)]
     await eventually(lambda: len(refused(greedy)) >= 3 and len(service.requests) == 11)
     assert (await (await modest.connect(upload(modest, "mine"))).whole()).status == 200
     service.mended.set()
     assert (await mine.whole()).body == b"[]"
     assert {(await client.whole()).status for client in clients} == {200, 503}
     assert set(refused(greedy)) == {"greedy"}
+
+
+async def test_a_write_is_refused_unsent_if_the_list_before_it_is_over_its_tenants_part(fronts):
+    greedy, modest = fronts
+    service = greedy.upstream
+    await greedy.connect(upload(greedy, "hung"))
+    await eventually(lambda: service.uploaded)
+    service.names = b"[]".ljust(LARGEST)
+    got = await (await greedy.connect(upload(greedy, "more"))).whole()
+    assert (got.status, got.json["code"], service.uploaded) == (503, "overloaded", ["hung"])
+    assert (await (await modest.connect(upload(modest, "mine"))).whole()).status == 200
+    service.mended.set()
 
 
 @pytest.mark.parametrize("status", [200, 502])
