@@ -45,8 +45,9 @@ async def furnish(store_url, service_url):
 
 def dataset(name, size):
     """In pieces, nearly all of which are one and the same."""
-    row = json.dumps({"dataset_id": name, "date": "2026-11-01T00:00:00", "remark": "x" * 900}).encode().ljust(999)
-    return [b"[", *[(row + b",") * 50] * (size // 50_000), row + b"]"]
+    fields = {"dataset_id": name, "date": "2026-11-01T00:00:00", "rain": 8.0, "temperature": 20.5, "humidity": 60.0}
+    row = json.dumps(fields | {f"soil_moisture_{depth}": 25.5 for depth in range(10, 60, 10)}).encode().ljust(249)
+    return [b"[", *[(row + b",") * 200] * (size // 50_000), row + b"]"]
 
 
 def location(point):

@@ -12,8 +12,8 @@ from gatekeeper.upstream.pool import Pool
 
 HIGH_WATER = 256 * 1024  # unread bytes at which the upstream is made to wait
 
-# Whoever sets this is told of each piece of a large answer that `read_all` holds, in their task and those that it
-# starts. They may close the exchange, or raise UpstreamError.
+# Whoever sets this is told how many more bytes `read_all` will hold of a large answer, in their task and those that
+# it starts. They may close the exchange, or raise UpstreamError.
 on_holding: ContextVar[Callable[["Exchange", int], None] | None] = ContextVar("on_holding", default=None)
 
 _REPEATABLE = frozenset({"GET", "HEAD", "OPTIONS"})
@@ -162,14 +162,14 @@ class Exchange:
         if answer.complete and answer.buffered <= min(limit, HIGH_WATER):
             return answer.take()
         body = BytesIO()  # and no list, which an answer in tiny chunks would make many times its size
-        tell, told = on_holding.get(), 0
+        tell, told = None if self._request.startswith(b"HEAD ") else on_holding.get(), 0
         with body:  # or an error's traceback would keep it
-            while max(body.tell(), answer.length or 0) <= limit:
+            while (size := max(body.tell(), answer.length or 0)) <= limit:
+                if tell is not None and size > max(told, HIGH_WATER):  # so much, any stream may hold
+                    tell(self, size - told)
+                    told = size
                 if not body.write(await self.read()):
                     return body.getvalue()
-                if tell is not None and body.tell() > HIGH_WATER:  # so much, any stream may hold
-                    tell(self, body.tell() - told)
-                    told = body.tell()
         raise AnswerTooLargeError(f"{self.origin.authority} sent more than {limit} bytes")
 
     def close(self) -> None:

@@ -1,6 +1,7 @@
 """The two ways in which an admitted request travels: streamed as it comes, or held to be judged."""
 
 import asyncio
+import time
 from collections.abc import Awaitable, Callable
 from io import BytesIO
 from typing import Protocol
@@ -14,6 +15,8 @@ from gatekeeper.handlers.holding import short_of_room
 from gatekeeper.handlers.proxy.answering import AnsweringHandler
 from gatekeeper.upstream.errors import UpstreamError
 from gatekeeper.upstream.exchange import HIGH_WATER, Exchange, on_holding
+
+_STALLED_SECONDS = 5
 
 
 class Relay(Protocol):
@@ -133,10 +136,12 @@ class _Answers:
 class Held:
     """Its body and its answers count against its tenant's share, for as long as they are in memory."""
 
-    waits_for_client = True
+    _clients_turn = True  # to send the body, or to read the answer
     _in_engine = False  # which has the body or the answers, and may keep them after the client has left
     _reading: asyncio.Task[object] | None = None
     _closed = False
+    _length = 0  # of its body, as far as that is known
+    _size = 0  # for which it has taken room
 
     def __init__(self, client: AnsweringHandler, scoped: Judged) -> None:
         self._client = client
@@ -159,6 +164,7 @@ class Held:
         setting = self._judged.body_setting
         if size > (limit := getattr(self._client.gateway.settings.limits, setting)):
             raise TooLarge("The body", limit, f"limits.{setting}")
+        self._length = max(self._length, size)
 
     async def start(self) -> None:
         if self._judged.is_write:
@@ -167,9 +173,10 @@ class Held:
     def receive(self, chunk: bytes) -> Awaitable[None] | None:
         self._body.write(chunk)
         size = self._body.tell()
-        self._allowance.stretch_for(size)
-        # A large buffer takes more than it holds: it grows in steps, and the allocator keeps those that it outgrew.
-        self._take_room(len(chunk) * 9 // 8 if size > SLICE_BYTES else len(chunk))
+        # Room for all of a large body, so that a few arrive whole and not many in part.
+        needed = max(size, self._length) if size > SLICE_BYTES else size
+        self._allowance.stretch_for(needed)
+        self._take_room(needed - self._size)
         ends_slice = size % SLICE_BYTES < len(chunk)
         return asyncio.sleep(0) if ends_slice else None  # or Tornado would read a fast upload to its end in one turn
 
@@ -187,7 +194,7 @@ class Held:
 
     async def _reply(self) -> Reply:
         client, judged, answers = self._client, self._judged, self._answers
-        self.waits_for_client = False
+        self._clients_turn = False
         if judged.is_write:
             await self._allowance.pin(self, self._tenant)
         else:
@@ -214,11 +221,13 @@ class Held:
         return body
 
     def _take_room(self, size: int) -> None:
-        self._allowance.take(self, size, self._tenant)
+        """A large buffer takes more than it holds: it grows in steps, and the allocator keeps those that it outgrew."""
+        self._size += size
+        self._allowance.take(self, size * 9 // 8 if self._size > SLICE_BYTES else size, self._tenant)
 
     async def _send_in_slices(self, body: bytes) -> None:
         client = self._client
-        self.waits_for_client = True
+        self._clients_turn = True
         self._allowance.unpin(self)
         self._take_room(max(0, len(body) - self._answers.size))
         client.set_header("Content-Length", len(body))
@@ -226,6 +235,12 @@ class Held:
         for start in starts:
             await client.send(body[start : start + HIGH_WATER])
         await client.send_last(body[last:])
+
+    @property
+    def waits_for_client(self) -> bool:
+        """A large one must have stalled: if each newcomer took its room, none would ever finish."""
+        is_moving = self._size > SLICE_BYTES and time.monotonic() - self._client.stream.active_at < _STALLED_SECONDS
+        return self._clients_turn and not is_moving
 
     def refuse(self, refusal: Refusal) -> None:
         """For the allowance, which has given this request's room to others."""

@@ -7,6 +7,7 @@ import tracemalloc
 
 import pytest
 
+from gatekeeper.handlers.proxy import relays
 from tests.support.front import Front
 from tests.support.http import eventually
 from tests.support.wire import Upstream, answer, head
@@ -25,7 +26,7 @@ class Service(Upstream):
 
     async def _answer(self, request, wire):
         await wire.whole(request)
-        if request["X-Hang"]:
+        if request["User-Agent"] == "hangs":
             await wire.send(head("HTTP/1.1 200 OK", f"Content-Length: {LARGEST}"), b"[".ljust(LARGEST - 1))
             await self.mended.wait()
             return await wire.send(b"]")
@@ -96,6 +97,19 @@ async def test_whole_bodies_that_wait_keep_within_the_allowance_and_make_way(fro
     assert sorted(service.uploaded) == sorted(["mine", *(n for n, s in zip(names, statuses, strict=True) if s == 200)])
 
 
+async def test_large_uploads_take_their_whole_room_early_and_the_first_finish(fronts, monkeypatch):
+    monkeypatch.setattr(relays, "SLICE_BYTES", 1000)
+    monkeypatch.setattr(relays, "_STALLED_SECONDS", 60)  # however busy the machine is
+    greedy, _ = fronts
+    clients = []
+    for number in range(8):
+        clients.append(await greedy.connect(upload(greedy, f"big{number}")[: 2000 - LARGEST]))
+        await greedy.ask("GET", "/healthz")
+    assert (await clients[-1].whole()).status == 503
+    await clients[0].send(b" " * (LARGEST - 2000))
+    assert ((await clients[0].whole()).status, greedy.upstream.uploaded) == (200, ["big0"])
+
+
 async def test_a_body_counts_after_its_client_has_left(fronts):
     greedy, _ = fronts
     for number in range(2):
@@ -111,8 +125,8 @@ async def test_a_body_counts_after_its_client_has_left(fronts):
 async def test_answers_that_are_still_coming_count_and_make_way(fronts):
     greedy, modest = fronts
     service = greedy.upstream
-    mine = await modest.begin("GET", f"{IRRIGATION}dataset/", "X-Hang: yes")
-    clients = [await greedy.begin("GET", f"{IRRIGATION}dataset/", "X-Hang: yes") for _ in range(10)]
+    mine = await modest.begin("GET", f"{IRRIGATION}dataset/", "User-Agent: hangs")
+    clients = [await greedy.begin("GET", f"{IRRIGATION}dataset/", "User-Agent: hangs") for _ in range(10)]
     await eventually(lambda: len(refused(greedy)) >= 3 and len(service.requests) == 11)
     assert (await (await modest.connect(upload(modest, "mine"))).whole()).status == 200
     service.mended.set()
