@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from gatekeeper.commands.demo import shapes
-from gatekeeper.core.directory import grants, tenants, users
+from gatekeeper.core.directory import grants, services, tenants, users
 from gatekeeper.core.gateway import open_gateway
 from gatekeeper.core.memory.draft import COMMAND_LINE
 from gatekeeper.core.registry import routes
@@ -112,7 +112,8 @@ async def furnish(store_url, upstream_url, scale, sync=True, signing_key=""):
             for endpoint, methods in shapes.routes():
                 endpoint = endpoint.replace("v1", f"v{copy + 1}")
                 routes.save(draft, routes.Registration(upstream_url, "farmcalendar", endpoint, tuple(methods)))
-        routes.save(draft, routes.Registration(upstream_url, "reporting", "{name}", ("GET",)))
+        services.create(draft, {"code": "FILES", "name": "Files", "proxy_name": "files", "access": "open"})
+        routes.save(draft, routes.Registration(upstream_url, "files", "{name}", ("GET",)))
         return sessions, crowd
 
     settings = settings_for(store_url, tokens={"signing_key": signing_key, "access_minutes": 600})

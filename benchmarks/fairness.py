@@ -72,7 +72,7 @@ def download(rig, options):
     with rig.gateway(furnished.store_url) as gateway:
         before, header = memory_mb(gateway.process), f"Authorization: Bearer {furnished.tokens['viewer']}"
         rounds = [
-            (rate(f"{gateway.url}/api/proxy/reporting/large", "-H", header), rate(f"{proxy_url}/large"))
+            (rate(f"{gateway.url}/api/proxy/files/large", "-H", header), rate(f"{proxy_url}/large"))
             for _ in range(options.rounds)
         ]
         ours, nginx = map(median, zip(*rounds, strict=True))

@@ -33,7 +33,7 @@ GROWTH = {
 def requests_to(url, token):
     return {
         "`validate_token`": json_request(f"{url}/api/validate_token/", {"token": token}),
-        "1 KB through an open service": Request(f"{url}/api/proxy/reporting/small/", bearer(token)),
+        "1 KB through an open service": Request(f"{url}/api/proxy/files/small/", bearer(token)),
         "One parcel, scope checked": Request(f"{url}{CALENDAR}FarmParcels/{data.id_of('parcel', 0)}/", bearer(token)),
         "1,000 activities (590 KB) filtered to 100": Request(f"{url}{CALENDAR}FarmCalendarActivities/", bearer(token)),
     }
