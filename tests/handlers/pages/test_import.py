@@ -52,6 +52,12 @@ async def test_a_workbook_is_read_off_the_event_loop(world, monkeypatch):
     assert threads and threading.current_thread() not in threads
 
 
+async def test_a_file_of_too_many_users_is_refused_without_reading_its_rest(world):
+    admin = await signed_in(world, "olives_admin")
+    page = await admin.upload(URL, b"username\n" + b"ann\n" * 1001 + b'"never closed')
+    assert "at most 1,000 users" in page.errors["file"] and world.user("ann") is None
+
+
 async def test_the_export_imports_into_another_gateway_and_into_its_own(world, start, tmp_path):
     await world.change(users.update, world.user("plot").id, {"active": False, "first_name": "=1", "last_name": "Żak"})
     await world.change(users.update, world.user("nobody").id, {"username": "@no", "email": ""})
