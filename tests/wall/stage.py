@@ -201,6 +201,8 @@ class Stage:
         user.groups = tuple(group for group, its in self.model.groups.items() if its == tenant and self.chance(0.5))
         flags = {flag: flag == user.kind for flag in KINDS}
         await self.change(users.update, user_id, {"tenant_id": tenant, "group_ids": user.groups, **flags})
+        if user.exposed and not self.model.is_locked_out(user_id):  # leaving their admin's hands ends their sessions
+            self.clients[user_id] = await self.running.client(user.name, CALENDAR)
         guest = self.model.guests.pop((tenant, user_id), None)
         for grant in self.model.grants.values() if guest and guest.ends is not None else ():
             if (self.model.roles[grant.role].tenant, grant.holder) == (tenant, user_id):

@@ -171,6 +171,7 @@ async def test_the_last_tenant_gets_nothing_of_a_deleted_one_even_as_the_default
     gate.open()
     await asyncio.wait([founding])
     founding.exception()
+    world.records.save("Farm", {"name": "Renamed"}, world.ids["C"])
     await world.gateway.catalog.sync.run()
     world.calendar.received.clear()
     assert await listed(olives, "Farm/") == {world.ids["A"], world.ids["B"]}
