@@ -5,13 +5,15 @@ import logging
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
+from itertools import islice
 
 from gatekeeper.core.cautions import cautions
 from gatekeeper.core.errors import Unavailable
 from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.memory.draft import SYSTEM, Draft
+from gatekeeper.core.memory.owners import OwnerTable
 from gatekeeper.core.memory.state import POLL_SECONDS, State
-from gatekeeper.core.pacing import in_slices
+from gatekeeper.core.pacing import RECORDS_AT_ONCE, breathe
 from gatekeeper.stores.interface import UnavailableError
 from gatekeeper.stores.records import Expiring, Owner, Record, SigningKey
 
@@ -97,7 +99,9 @@ async def purge(gateway: Gateway) -> None:
 
     for table in state.view.tables.values():
         if issubclass(table.record_type, Expiring | SigningKey | Owner):
-            async for some in in_slices(list(table)):
+            records = table.expiring() if isinstance(table, OwnerTable) else iter(table)
+            while some := list(islice(records, RECORDS_AT_ONCE)):
                 if expired := list(filter(has_expired, some)):
                     await state.change(SYSTEM, delete, expired)
+                await breathe()
     await state.store.purge(now - DELETIONS_KEPT_SECONDS, now - gateway.settings.audit.retention_days * 86400)

@@ -4,6 +4,7 @@ Times are seconds since 1970, UTC. A new field needs a default, so that older da
 release drops the fields that it does not know, so one that limits access also needs a new format.
 """
 
+import re
 import unicodedata
 from typing import Any, ClassVar, Literal
 
@@ -28,6 +29,15 @@ def unique_name(*parts: str) -> str:
     return "\x1f".join(map(fold, parts))
 
 
+# What goes before a name that a client chose: hashes of its tenant or user, and perhaps of its maker, with a number.
+TAG = re.compile(r"gk([0-9a-f]{10})(?:([0-9a-f]{10})[0-9a-f]{2})?-")
+
+
+def tag_of(record_id: str) -> str:
+    found = record_id.startswith("gk") and TAG.match(record_id)
+    return found[0] if found else ""
+
+
 class Record(msgspec.Struct, frozen=True, kw_only=True, gc=False):
     kind: ClassVar[str]
 
@@ -50,9 +60,18 @@ class Tenant(Record, frozen=True, kw_only=True):
     code: str
     name: str
     active: bool = True
+    farms_apart: bool = False  # grants on farms and parcels keep its members apart in every service
 
     def unique_names(self) -> tuple[str, ...]:
         return (unique_name(self.code),)
+
+
+class TenantDefaults(Record, frozen=True, kw_only=True):
+    """What a new tenant starts with. Only a store that began empty has one, under the id "tenants"."""
+
+    kind = "tenant_defaults"
+
+    farms_apart: bool
 
 
 class User(Record, frozen=True, kw_only=True):
@@ -252,13 +271,16 @@ class Owner(Record, frozen=True, kw_only=True):
     kind = "owner"
 
     tenant_id: str | None = None
-    user_id: str | None = None  # a maker who had no tenant
+    user_id: str | None = None  # in place of a tenant: the maker whose own it is
     common: bool = False
     expires_at: float | None = None
+    maker_id: str | None = None  # in a tenant that kept its farms apart
+    place: str = ""  # "farm:UUID" or "parcel:UUID"
+    fingerprint: int | None = None  # of the record, to tell it from another that is given its id
 
     @property
     def party(self) -> str:
-        return self.tenant_id or self.user_id or "*"
+        return self.tenant_id or self.user_id or ("*" if self.common else "-")
 
     @property
     def shelf(self) -> str:
@@ -274,7 +296,7 @@ class Seeding(Record, frozen=True, kw_only=True):
 
 
 class Turn(Expiring, frozen=True, kw_only=True):
-    """Lets one write at a time, over all gateways, at a collection or a name. The id is as for those two."""
+    """Lets one write at a time, over all gateways, at a name that carries no tag. The id is as for its owner."""
 
     kind = "turn"
 
@@ -282,6 +304,21 @@ class Turn(Expiring, frozen=True, kw_only=True):
     party: str = ""  # its caller's tenant or, with none, its caller
     held_until: float = 0
     doubts: tuple[tuple[str, float], ...] = ()  # parties whose earlier write may still take effect, and until when
+
+
+class Ticket(Expiring, frozen=True, kw_only=True):
+    """A create that is under way, or in doubt, in a collection whose new records are told by comparing lists."""
+
+    kind = "ticket"
+
+    collections: tuple[str, ...]  # each as "SERVICE_ID COLLECTION"
+    owner: str  # tells apart those whose records would have different owners
+    number: int  # its place in the line
+    lists: bool  # its own answer gives no id
+    begun_at: float | None = None  # None: it waits
+    lost: bool = False
+    spoiled: bool = False  # a write beside it may have left a record with no owner
+    others: tuple[str, ...] = ()  # the records that writes beside it have made, by their owners' ids
 
 
 class SyncStatus(Record, frozen=True, kw_only=True):
@@ -451,7 +488,7 @@ KINDS: dict[str, type[Record]] = {
     for record_type in (
         Tenant, User, Group, Role, Grant, Service, Route, Farm, Parcel, Ownership, SyncStatus, Session,
         RevokedToken, LoginFailures, Link, SecondFactor, ApiKey, SigningKey, Traffic, Receipt, Owner, Seeding, Turn,
-        Guest, Invitation, Passkey, Identity, Challenge, UnsentMail, Doubt,
+        Guest, Invitation, Passkey, Identity, Challenge, UnsentMail, TenantDefaults, Ticket, Doubt,
     )
 }  # fmt: skip
 

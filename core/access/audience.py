@@ -103,5 +103,5 @@ def _allowed(caller: Caller, right: Right | None, target: Target) -> list[Action
     rights = Rights()
     if right is not None:
         rights.add(right)
-    reduced = Caller(caller.user, caller.tenant, None, {FARM_CALENDAR: rights}, hosts=caller.hosts)
+    reduced = Caller(caller.user, caller.tenant, None, {FARM_CALENDAR: rights}, hosts=caller.hosts, apart=caller.apart)
     return [action for action in IN_ORDER if decide(reduced, action, target).allowed]

@@ -80,6 +80,7 @@ class Caller(Struct, frozen=True):
     sights: dict[str, Sight] = {}  # by service id, for `sight_of` to fill
     hosts: tuple[str, ...] = ()  # the ids of the tenants in which the caller counts as a guest
     until: float | None = None  # when the first thing ends that all this rests on
+    apart: tuple[str, ...] = ()  # of their own tenant and those hosts, the ones that keep their farms apart
 
     def rights_on(self, service_id: str) -> Rights:
         return self.rights.get(service_id, NO_RIGHTS)
@@ -105,7 +106,8 @@ def caller_for(view: View, user: User, key: ApiKey | None = None, within: str | 
     for service_id, right in _rights_of(view, user, grants):
         rights.setdefault(service_id, Rights()).add(right)
     until = ends.earliest(user.expires_at, *(one.expires_at for one in stays), *(one.expires_at for one in grants))
-    return Caller(user, view.tenants.get(user.tenant_id), key, rights, hosts=hosts, until=until)
+    apart = tuple(one.id for one in map(view.tenants.get, (user.tenant_id, *hosts)) if one and one.farms_apart)
+    return Caller(user, view.tenants.get(user.tenant_id), key, rights, hosts=hosts, until=until, apart=apart)
 
 
 def _is_guests_own(key: ApiKey | None, guest: Guest) -> bool:

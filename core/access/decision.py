@@ -6,8 +6,9 @@ from msgspec import Struct
 
 from gatekeeper.core.access.callers import Caller, Right, Rights
 from gatekeeper.core.directory.authority import is_offered
+from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.errors import Forbidden
-from gatekeeper.stores.records import ACTIONS, Action, Service, User
+from gatekeeper.stores.records import ACTIONS, Action, Service
 
 TargetKind = Literal[
     "service",  # the service as such; on a scoped one, each record is then judged as well
@@ -20,6 +21,8 @@ TargetKind = Literal[
     "owned",  # under a service's policy: a record of one tenant, or of one user who has no tenant
     "common",  # under a service's policy: what everyone sees and uses, and only a platform admin changes
 ]
+
+Sort = Literal["", "farm", "reference"]  # a farm's record, or data that a whole tenant refers to
 
 ACTION_OF: dict[str, Action] = {
     "GET": "view", "HEAD": "view", "OPTIONS": "view",
@@ -36,6 +39,8 @@ class Target(Struct, frozen=True):
     only_tenant: bool = False  # there is no other tenant for a shared record to matter to
     user_id: str | None = None  # the owner, where that is no tenant
     used_by_others: bool = False  # records outside the owner's tenant name it, or may
+    sort: Sort = ""  # only where its tenant keeps its farms apart. A farm's record has its place in the ids above
+    maker_id: str | None = None  # None: it is from before, and so the whole tenant's unless it has a place
 
     @property
     def owner(self) -> str | None:
@@ -58,6 +63,8 @@ _OPEN = Verdict(True, "open_service", "The service is open to every active user.
 _SHARED = Verdict(True, "shared_record", "Everyone may view and use a shared record.")
 _COMMON = Verdict(False, "common_record", "Every tenant uses this, so only a platform admin may change it.")
 _NOT_OWNED = Verdict(False, "not_owned", "That record is not your tenant's.")
+_MAKER = Verdict(True, "maker", "Whoever made a record that has no place may see and change it.")
+_MEMBER = Verdict(True, "member", "The record is the whole tenant's.")
 
 
 def decide(caller: Caller, action: Action, target: Target) -> Verdict:
@@ -75,17 +82,22 @@ def decide(caller: Caller, action: Action, target: Target) -> Verdict:
         return Verdict(False, "service_not_offered", f"{service.name} is not offered to that tenant.")
     if user.read_only and action != "view":
         return Verdict(False, "read_only", f"A read-only user does not have the '{action}' action.")
-    under_policy = target.kind in ("owned", "common")
-    if under_policy and (refusal := _kept_apart(user, action, target)):
+    under_policy, is_open = target.kind in ("owned", "common"), service.access == "open"
+    if under_policy and target.sort:
+        verdict = _among_members(caller, action, target)
+        if not verdict.allowed or is_open or _any_right(_live(caller, service, action), service, target.tenant_id):
+            return verdict
+        return _action_missing(action, service)
+    if under_policy and (refusal := _kept_apart(caller, action, target)):
         return refusal
-    if service.access == "open" and at_home:
+    if is_open and (at_home or _is_open_to_guest(caller, target)):
         return _OPEN
 
     rights = caller.rights_on(service.id)
     if target.kind == "service" or under_policy:
         # On a scoped service a grant whose scope has moved away still opens the door, to an empty room.
         held = rights.held if service.access == "scoped" else rights.live
-        right = _any_right(held.get(action), service, _giver(user, action, target))
+        right = _any_right(held.get(action), service, _giver(caller, action, target))
         if right is None:
             return _action_missing(action, service)
     elif target.kind == "shared" and action == "view":
@@ -100,20 +112,64 @@ def decide(caller: Caller, action: Action, target: Target) -> Verdict:
     return Verdict(True, "granted", "A right covers it.", right)
 
 
-def _kept_apart(user: User, action: Action, target: Target) -> Verdict | None:
+def _live(caller: Caller, service: Service, action: Action) -> dict[str | None, Right] | None:
+    return caller.rights_on(service.id).live.get(action)
+
+
+def _kept_apart(caller: Caller, action: Action, target: Target) -> Verdict | None:
     """A policy only ever takes away from what the access mode gives."""
+    user = caller.user
     if target.only_tenant:
         return None
     if target.kind == "common":
         return None if action == "view" else _COMMON
-    is_own = target.user_id == user.id or (target.tenant_id is not None and target.tenant_id == user.tenant_id)
-    return None if is_own else _NOT_OWNED
+    if target.user_id == user.id:  # a guest's may be about a host, and their home admin may hold such a key
+        return _NOT_OWNED if user.was_guest and user.tenant_id and caller.key and caller.key.by_admin else None
+    return None if target.tenant_id is not None and target.tenant_id == user.tenant_id else _NOT_OWNED
 
 
-def _giver(user: User, action: Action, target: Target) -> str | None:
-    """The tenant whose roles alone count. Under a policy a guest's records are their home's, so a host has no say."""
-    if target.service.policy and action != "view" and user.tenant_id:
-        return user.tenant_id
+def _among_members(caller: Caller, action: Action, target: Target) -> Verdict:
+    """A record of a tenant that keeps its farms apart. In every service, the grants are those on FarmCalendar."""
+    seeing = _ground(caller, "view", target) if is_offered(target.service, target.tenant_id) else None
+    if seeing is None:
+        return _NOT_OWNED
+    return seeing if action == "view" else _ground(caller, action, target) or out_of_scope(action, target.kind)
+
+
+def _ground(caller: Caller, action: Action, target: Target) -> Verdict | None:
+    tenant_id, rights = target.tenant_id, caller.rights_on(FARM_CALENDAR)
+    is_member = tenant_id == caller.user.tenant_id
+    right = _covering(rights, action, target)
+    if right is None and action == "view" and target.sort == "reference" and not is_member:
+        right = _grant_in(caller, tenant_id)
+    if right is not None:
+        return Verdict(True, "granted", "A right covers it.", right)
+    if target.farm_id is not None:
+        return None
+    if target.maker_id == caller.user.id and (is_member or tenant_id in caller.hosts):
+        return _MAKER
+    is_everyones = target.maker_id is None or (action == "view" and target.sort == "reference")
+    return _MEMBER if is_member and is_everyones else None
+
+
+def _grant_in(caller: Caller, tenant_id: str | None) -> Right | None:
+    return next((live[tenant_id] for live in caller.rights_on(FARM_CALENDAR).live.values() if tenant_id in live), None)
+
+
+def _is_open_to_guest(caller: Caller, target: Target) -> bool:
+    """A service that only a host is offered: its policy then shows the guest what their grants there cover."""
+    service = target.service
+    if not service.policy or (target.kind == "owned" and target.user_id is None):
+        return False
+    return any(is_offered(service, host) and _grant_in(caller, host) for host in caller.apart)
+
+
+def _giver(caller: Caller, action: Action, target: Target) -> str | None:
+    """The tenant whose roles alone count. A host has a say in a guest's writes only if it keeps its farms apart."""
+    home = caller.user.tenant_id
+    may_be_a_hosts = target.kind == "service" and any(host in caller.apart for host in caller.hosts)
+    if target.service.policy and action != "view" and home and not may_be_a_hosts:
+        return home
     return None if target.only_tenant else target.tenant_id
 
 
@@ -134,6 +190,11 @@ def _right_on(caller: Caller, rights: Rights, action: Action, target: Target) ->
         return None
     if target.kind == "farm_outline":
         return rights.within_farm.get((tenant_id, target.farm_id)) if action == "view" else None
+    return _covering(rights, action, target)
+
+
+def _covering(rights: Rights, action: Action, target: Target) -> Right | None:
+    tenant_id = target.tenant_id
     return (
         rights.on.get((action, tenant_id, "parcel", target.parcel_id))
         or rights.on.get((action, tenant_id, "farm", target.farm_id))

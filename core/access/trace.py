@@ -54,7 +54,8 @@ class Trace:
         if not owners:
             if self._refused and _UUID.search(url.lower()):  # it may be a host's, also one that the guest has left
                 return None
-            return None if service.access == "scoped" and view.guests.where(user_id=user.id) else home
+            is_judged = service.access == "scoped" or service.policy
+            return None if is_judged and view.guests.where(user_id=user.id) else home
         if owners == {user.tenant_id}:
             return home
         host = owners.pop()

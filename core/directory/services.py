@@ -12,7 +12,7 @@ from gatekeeper.core.errors import Invalid
 from gatekeeper.core.memory.draft import Draft
 from gatekeeper.core.policies import reading
 from gatekeeper.core.urls import paths
-from gatekeeper.stores.records import AccessMode, Seeding, Service
+from gatekeeper.stores.records import AccessMode, Seeding, Service, TenantDefaults
 
 FARM_CALENDAR = "FC"  # its id as well as its code
 
@@ -74,6 +74,8 @@ def add_built_in(draft: Draft) -> None:
     for service in BUILT_IN.values():
         if draft.services.get(service.id) is None:
             draft.put(_kept_apart(service) if is_new else service)
+    if is_new:
+        draft.put(TenantDefaults(id="tenants", farms_apart=True))
 
 
 def _kept_apart(service: Service) -> Service:
@@ -85,6 +87,7 @@ def share_as_before(draft: Draft) -> None:
     for service in draft.services:
         if service.id in BUILT_IN and service == _kept_apart(service):
             draft.put(replace(service, policy="", private_materials=False))
+    draft.delete(*draft.tenant_defaults)
 
 
 def add_for_registration(draft: Draft, proxy_name: str) -> Service:

@@ -10,6 +10,7 @@ from gatekeeper.core.directory.authority import Authority, keep_a_platform_admin
 from gatekeeper.core.directory.fields import Checks, as_uuid, new_id, require_free
 from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.memory.draft import Draft
+from gatekeeper.core.memory.view import View
 from gatekeeper.stores.records import ACTIONS, Action, Farm, Ownership, Role, Tenant
 
 FARMS = "Farm"  # the collection in a farm's Ownership
@@ -24,11 +25,17 @@ class TenantFields(TypedDict, total=False):
     code: str
     name: str
     active: bool
+    farms_apart: bool
+
+
+def starts_with_farms_apart(view: View) -> bool:
+    return any(defaults.farms_apart for defaults in view.tenant_defaults)
 
 
 def create(draft: Draft, fields: TenantFields, tenant_id: str | None = None) -> Tenant:
     Authority.of(draft).require_platform("create a tenant")
-    tenant = _save(draft, replace(Tenant(id=tenant_id or new_id(), code="", name=""), **fields))
+    blank = Tenant(id=tenant_id or new_id(), code="", name="", farms_apart=starts_with_farms_apart(draft))
+    tenant = _save(draft, replace(blank, **fields))
     for name, actions in FIRST_ROLES.items():
         draft.put(Role(id=new_id(), tenant_id=tenant.id, service_id=FARM_CALENDAR, name=name, actions=actions))
     return tenant

@@ -7,7 +7,7 @@ import msgspec
 
 from gatekeeper.core.memory.tables import Overlay, R, Table
 from gatekeeper.core.memory.view import View
-from gatekeeper.stores.records import AuditEntry, Record
+from gatekeeper.stores.records import AuditEntry, Owner, Record
 
 
 class Actor(msgspec.Struct, frozen=True):
@@ -41,6 +41,10 @@ class Draft(View):
         self.tables[record_type.kind] = table
         self._overlays.append(table)
         return table
+
+    def _owners(self) -> Table[Owner]:
+        self.holdings = self.base.holdings
+        return self._table(Owner)
 
     def put(self, record: R) -> R:
         self.tables[record.kind].put(record)

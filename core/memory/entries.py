@@ -17,7 +17,7 @@ from gatekeeper.stores.records import AuditEntry, Category, Record, User
 
 # Per kind, the fields that an entry shows. A change to no listed field makes no entry.
 _SHOWN: dict[type[Record], tuple[str, ...]] = {
-    records.Tenant: ("code", "name", "active"),
+    records.Tenant: ("code", "name", "active", "farms_apart"),
     records.User: (
         "username", "email", "first_name", "last_name", "tenant_id", "group_ids", "active",
         "platform_admin", "tenant_admin", "read_only", "may_register", "expires_at",
@@ -36,7 +36,7 @@ _SHOWN: dict[type[Record], tuple[str, ...]] = {
     records.Farm: ("tenant_id",),
     records.Parcel: ("farm_id",),
     records.Ownership: ("collection", "tenant_id", "farm_id", "user_id"),
-    records.Owner: ("tenant_id", "user_id", "common"),
+    records.Owner: ("tenant_id", "user_id", "common", "maker_id", "place"),
     records.SecondFactor: ("confirmed",),
     records.Passkey: ("name", "user_id", "verifies_user"),
     records.Identity: ("issuer", "subject", "email"),
@@ -155,7 +155,7 @@ def describe(view: View, record: Record | None) -> str:
             return f"{describe(view, view.services.get(record.service_id))} {record.endpoint}"
         case records.Owner():
             service_id, _, rest = record.id.partition(" ")
-            return f"{describe(view, view.services.get(service_id))} {rest}"
+            return f"{describe(view, view.services.get(service_id))} {records.TAG.sub('', rest, 1)}"
         case records.SecondFactor() | records.Identity():
             return describe(view, view.users.get(record.id))
         case records.Guest():

@@ -151,8 +151,8 @@ class State:
             await asyncio.wait(self._under_way)
 
     async def _change(self, actor: Actor, edit: Callable[[Draft], T]) -> T:
-        deadline = time.monotonic() + PATIENCE_SECONDS
         await self.catch_up()  # ahead of the queue, so that writers share one read, and one wait if it fails
+        deadline = time.monotonic() + PATIENCE_SECONDS  # after it: the first read is of the whole store
         async with self._writing:
             while time.monotonic() < deadline and not self.fault:
                 draft = Draft(self.view, actor)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+from gatekeeper.core.memory.owners import OwnerTable
 from gatekeeper.core.memory.tables import R, Table
 from gatekeeper.stores import records
 from gatekeeper.stores.interface import Key
@@ -24,9 +25,11 @@ class View:
         self.parcels = self._table(records.Parcel, "farm_id")
         self.ownerships = self._table(records.Ownership, "tenant_id", "farm_id", "user_id")
         self.doubts = self._table(records.Doubt)
-        self.owners = self._table(records.Owner, "shelf")
+        self.owners = self._owners()
         self.seedings = self._table(records.Seeding)
         self.turns = self._table(records.Turn)
+        self.tickets = self._table(records.Ticket, "collections")
+        self.tenant_defaults = self._table(records.TenantDefaults)
         self.sync_statuses = self._table(records.SyncStatus)
         self.sessions = self._table(records.Session, "user_id")
         self.revoked_tokens = self._table(records.RevokedToken)
@@ -46,6 +49,10 @@ class View:
         table = self.tables[record_type.kind] = Table(record_type, indexed)
         return table
 
+    def _owners(self) -> Table[records.Owner]:
+        self.tables[records.Owner.kind] = self.holdings = OwnerTable()  # in a draft: without its own writes
+        return self.holdings
+
     def apply(self, puts: Iterable[records.Record], deletes: Iterable[Key]) -> set[str]:
         """Take in stored changes, and return the kinds that they touched."""
         kinds = set()
@@ -59,6 +66,8 @@ class View:
 
     def keys_beyond(self, kept: Iterable[records.Record]) -> list[Key]:
         """The keys of all records here other than those."""
+        if not any(map(len, self.tables.values())):
+            return []
         keys = {(record.kind, record.id) for record in kept}
         return [(kind, r.id) for kind, table in self.tables.items() for r in table if (kind, r.id) not in keys]
 

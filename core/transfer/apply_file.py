@@ -14,6 +14,7 @@ class TenantEntry(Struct):
     code: str
     name: str = ""
     active: bool = True
+    farms_apart: bool = False
     farms: tuple[str, ...] = ()
 
 

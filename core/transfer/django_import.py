@@ -55,7 +55,9 @@ def _tenant(move: Move, key: Key, row: django_dump.Tenant) -> None:
         if draft.tenants.named(code):  # joined, the admins of each would gain the farms of the other
             raise Invalid("Another tenant has that code. Change one of the two codes, and import again.")
         name = one_line(row.name) or code
-        tenants.create(draft, {"code": code, "name": name, "active": row.status == ACTIVE}, tenant_id)
+        tenants.create(
+            draft, {"code": code, "name": name, "active": row.status == ACTIVE, "farms_apart": False}, tenant_id
+        )
     move.tenants[key] = tenant_id
 
 

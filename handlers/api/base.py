@@ -51,7 +51,7 @@ class BearerHandler(Handler):
     _known: tuple[Caller, int, float] | None = None  # with the view's updates then, and until when it holds
 
     def set_default_headers(self) -> None:
-        self.answer_headers["Vary"] = "Origin"
+        self.answer_headers["Vary"] = "Origin, Authorization"  # service workers heed this, and not Cache-Control
         if "Origin" in self.request.headers:
             self.answer_headers.update(self.application.cors.headers(self.request.headers["Origin"]))
 

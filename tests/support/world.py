@@ -1,6 +1,7 @@
 """Two tenants behind one gateway, in front of the sample calendar.
 
 `olives` has farms A (parcels a1, a2) and B (b1). `bees` has farm C (c1). An editor has all four actions.
+Neither keeps its farms apart until `keep_farms_apart` is called.
 """
 
 from gatekeeper.commands.demo import shapes
@@ -44,8 +45,8 @@ class World(Running):
         on_a = {"service": "FC", "scope": f"farm:{ids['A']}"}
         await world.apply(
             tenants=[
-                {"code": "olives", "name": "Olive growers", "farms": [ids["A"], ids["B"]]},
-                {"code": "bees", "name": "Beekeepers", "farms": [ids["C"]]},
+                {"code": "olives", "name": "Olive growers", "farms": [ids["A"], ids["B"]], "farms_apart": False},
+                {"code": "bees", "name": "Beekeepers", "farms": [ids["C"]], "farms_apart": False},
             ],
             groups=[{"tenant": "olives", "name": "crew"}],
             users=[{"username": name, "email": f"{name}@example.org", **fields} for name, fields in USERS.items()],
@@ -66,6 +67,9 @@ class World(Running):
     def as_(self, name):
         """A client of this user whose paths begin at the calendar's collections."""
         return self.client(name, CALENDAR)
+
+    def keep_farms_apart(self, *codes):
+        return self.apply(tenants=[{"code": code, "farms_apart": True} for code in codes or ("olives", "bees")])
 
     def tenant_id(self, code):
         return self.view.tenants.named(code).id

@@ -137,6 +137,6 @@ async def test_cors_allows_listed_origins_only_and_never_credentials(make_world)
             assert (preflight.status, error.status) == (200, 401)
             for answer in (preflight, error):
                 assert answer.headers.get("Access-Control-Allow-Origin") == (origin if origin in allowed else None)
-                assert "Access-Control-Allow-Credentials" not in answer.headers and answer.headers["Vary"] == "Origin"
+                assert "Access-Control-Allow-Credentials" not in answer.headers and "Origin" in answer.headers["Vary"]
             assert ("PATCH" in preflight.headers.get("Access-Control-Allow-Methods", "")) == (origin in allowed)
     assert list(world.calendar.received) == []

@@ -74,7 +74,7 @@ async def test_the_client_gets_no_header_that_was_for_the_gateway_or_would_speak
     assert dict(got.headers) == {
         "Date": "Mon, 01 Jan 2024 00:00:00 GMT",
         "X-Request-Id": front.upstream.requests[0]["X-Request-ID"],
-        "Vary": "Origin",
+        "Vary": "Origin, Authorization",
         "Content-Length": "2",
         "X-Empty": "",
     }
@@ -97,7 +97,7 @@ async def test_the_upstreams_cors_headers_are_replaced_by_ours(front):
     for origin, allowed in (("http://localhost:3000", "http://localhost:3000"), ("https://other.test", None)):
         got = await front.ask("GET", "x", f"Origin: {origin}")
         assert (got["Access-Control-Allow-Origin"], got["Access-Control-Allow-Credentials"]) == (allowed, None)
-        assert got.all("Vary") == ["Origin", "Accept"]
+        assert got.all("Vary") == ["Origin, Authorization", "Accept"]
 
 
 async def test_a_preflight_needs_no_token_and_is_not_forwarded(front):

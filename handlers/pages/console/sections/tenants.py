@@ -5,6 +5,8 @@ from gatekeeper.handlers.pages.console.section import Section, deletion, switche
 from gatekeeper.handlers.pages.widgets import Cell, Field, state_cell
 from gatekeeper.stores.records import Tenant
 
+_APART = "Grants on farms and parcels then hold in every service, and for its guests too."
+
 
 class Tenants(Section[Tenant]):
     name, record_type, new_label, template = "tenants", Tenant, "New tenant", "console/tenant.html"
@@ -17,8 +19,7 @@ class Tenants(Section[Tenant]):
         deletion(
             tenants.delete,
             "Its farms stay in FarmCalendar, with no tenant.",
-            "If only one tenant remains, its users can see this tenant's records in services with a policy. "
-            "Delete those first.",
+            "Its records stay in the other services, where only platform admins see them.",
         ),
     )
 
@@ -35,10 +36,13 @@ class Tenants(Section[Tenant]):
 
     def fields(self, record: Tenant | None) -> list[Field]:
         hint = "A short word for files and logs, such as olives."
+        apart = record.farms_apart if record else tenants.starts_with_farms_apart(self.view)
         return [
             Field("name", "Name", value=record.name if record else "", required=True),
             Field("code", "Code", value=record.code if record else "", hint=hint, required=True),
+            Field("farms_apart", "Keep farms apart", "switch", apart, _APART),
         ]
 
     async def save(self, record: Tenant | None) -> Tenant:
-        return await self.store(tenants.create, tenants.update, record, self.texts("name", "code"))
+        fields = self.texts("name", "code") | self.flags("farms_apart")
+        return await self.store(tenants.create, tenants.update, record, fields)
