@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import accumulate
 from typing import Any
-from urllib.parse import unquote_to_bytes
+from urllib.parse import unquote_to_bytes, urlencode
 
 from gatekeeper.core.errors import Invalid, Refusal, TooLarge
 
@@ -130,6 +130,11 @@ def strict_json(body: bytes, depth: int) -> Any:
 
 def json_rows(body: bytes, depth: int, row_bytes: int) -> Iterator[list[Any]]:
     """The items of an array of any size, a few at a time, so that the caller can let other requests run."""
+    return (rows for rows, _ in json_slices(body, depth, row_bytes))
+
+
+def json_slices(body: bytes, depth: int, row_bytes: int) -> Iterator[tuple[list[Any], int]]:
+    """The same, each time with the length of their text. That begins with the bracket or the comma before them."""
     read = json.JSONDecoder(object_pairs_hook=_without_repeats).raw_decode
     decoder, text, start = codecs.getincrementaldecoder("utf-8-sig")(), "", 0
     before = "["  # what must come ahead of the next item
@@ -148,11 +153,11 @@ def json_rows(body: bytes, depth: int, row_bytes: int) -> Iterator[list[Any]]:
                     break  # a number may go on in the next piece
                 rows.append(row)
                 before, end = ",", after
-            require_depth(text[:end].encode(), depth)
+            require_depth(taken := text[:end].encode(), depth)
             text = text[end:]
             if len(text) > row_bytes:
                 raise TooLarge("An item of the body is not valid JSON, or", row_bytes, "limits.body_bytes")
-            yield rows
+            yield rows, len(taken)
     except (UnicodeError, RecursionError):
         raise _malformed("The body is not valid JSON.") from None
     if re.sub(r"[ \t\r\n]", "", text) != ("]" if before == "," else "[]"):
@@ -187,6 +192,24 @@ def form(media: str, parameters: dict[str, str], body: bytes, max_fields: int = 
     for name, value in pairs:
         fields.setdefault(name, []).append(value)
     return fields
+
+
+def form_with(media: str, parameters: dict[str, str], body: bytes, name: str, values: dict[str, str]) -> bytes:
+    """A form that has been read, with other values for these in one field."""
+    if media == FORM:
+        pairs = _pairs(body, MAX_FORM_FIELDS)
+        return urlencode(
+            [(key, values.get(str(value), value) if key == name else value) for key, value in pairs]
+        ).encode()
+    marker = b"--" + parameters["boundary"].encode()
+    pieces = body.split(marker)
+    for index, piece in enumerate(pieces[1:-1], 1):
+        key, value = _part(piece)
+        if key == name and isinstance(value, str) and value in values:
+            pieces[index] = b"%b\r\n\r\n%b\r\n" % (piece.partition(b"\r\n\r\n")[0], values[value].encode())
+            if marker in pieces[index]:
+                raise Ambiguous("a name holds its boundary")
+    return marker.join(pieces)
 
 
 def _require_few(fields: int, max_fields: int) -> None:

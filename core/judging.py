@@ -10,6 +10,7 @@ from gatekeeper.core.access.trace import Trace
 from gatekeeper.core.farms.judge import Judge
 from gatekeeper.core.farms.policy import ScopedRequest
 from gatekeeper.core.gateway import Gateway
+from gatekeeper.core.owners.checks import matters_while_off
 from gatekeeper.core.owners.request import PolicyRequest
 from gatekeeper.core.registry.router import Match
 from gatekeeper.core.wall.interface import Judged
@@ -24,7 +25,7 @@ class _CalendarRequest(ScopedRequest):
     def _never_streams(self, *_: object) -> NoReturn:
         raise NotImplementedError
 
-    confirm = forwarded = require_passable = _never_streams
+    confirm = forwarded = require_passable = rewriting = _never_streams
 
 
 def judged(
@@ -38,17 +39,17 @@ def judged(
     trace: Trace | None = None,
     has_body: bool = True,
     public_url: Callable[[], str] = str,
+    place: str = "",
 ) -> Judged | None:
     """None if admission is all that the request needs. `findings` and `trace` get each verdict on a record."""
     service = match.service
-    if not service.policy and not (
-        service.access == "scoped" and admission.needs_scope_policy(caller(), service, method)
-    ):
+    is_scoped = service.access == "scoped" and admission.needs_scope_policy(caller(), service, method)
+    if not (service.policy or is_scoped or matters_while_off(gateway.state.view, match, method)):
         return None
-    if match.by_wildcard:
+    if match.by_wildcard and (service.policy or is_scoped):
         wildcards.require_known(caller(), match, method)
     judge = Judge(gateway.catalog, gateway.callers, service, caller)
     judge.findings, judge.trace = findings, trace
-    if service.policy:
-        return PolicyRequest(gateway, judge, match, method, query, headers, has_body, public_url)
+    if not is_scoped:
+        return PolicyRequest(gateway, judge, match, method, query, headers, has_body, public_url, place)
     return _CalendarRequest(gateway.client, gateway.settings.limits, judge, match, method, query, headers)

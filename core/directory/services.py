@@ -109,6 +109,7 @@ def update(draft: Draft, service_id: str, fields: ServiceFields) -> Service:
     before = authority.find(draft.services, service_id)
     authority.require_platform("change a service")
     service = replace(before, **fields)
+    service = replace(service, former_policy="" if service.policy.strip() else before.policy or before.former_policy)
     if service.id in BUILT_IN and service.code != before.code:
         raise Invalid.field("code", f"Clients know this service as {before.code}, so its code stays.")
     return _save(draft, service)

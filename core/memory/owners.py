@@ -73,6 +73,9 @@ class OwnerTable(Table[Owner]):
         """Of all that own something in the service, deleted ones too."""
         return list(self._tenants.get(service_id, ()))
 
+    def has_service(self, service_id: str) -> bool:
+        return any(key.startswith(f"{service_id} ") for key in self.collections)
+
     def holdings(self, party: str) -> Iterator[Holding]:
         """In all services."""
         for collection in list(self.collections.values()):

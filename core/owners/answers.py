@@ -1,6 +1,6 @@
 """Finds the records in a service's answer, and puts those that stay back in, each with its own bytes."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import lru_cache
 from operator import attrgetter
@@ -12,7 +12,7 @@ from msgspec import Raw
 from gatekeeper.core.owners import documents
 from gatekeeper.core.pacing import in_slices
 from gatekeeper.core.policies.pointers import EACH, Pointer, is_items
-from gatekeeper.core.policies.rules import Mention
+from gatekeeper.core.policies.rules import Collection, Mention, Policy
 from gatekeeper.core.wall.sending import unfilterable
 from gatekeeper.core.wall.splitting import items, members
 
@@ -63,6 +63,13 @@ def split(pointer: Pointer) -> tuple[tuple[str, ...], tuple[str, ...]]:
     return (), pointer.steps
 
 
+def to_record(policy: Policy, collection: Collection) -> Callable[[Raw], Raw]:
+    """From an item of the collection's list to the object that holds its id, which is mostly the item itself."""
+    rule = policy.list_of(collection)
+    steps = split(rule.shows.pointer)[1][:-1] if rule and rule.shows else ()
+    return (lambda item: next(iter(documents.find(item, steps)), item)) if steps else lambda item: item
+
+
 def records_in(body: bytes, pointer: Pointer) -> list[Raw]:
     return _list_in(body, pointer, may_lack=False) if pointer.is_list else [Raw(body)]
 
@@ -101,7 +108,7 @@ async def rows_of(records: Sequence[Raw], mention: Mention) -> list[Row]:
     ]
 
 
-def with_records(body: bytes, pointer: Pointer, records: Sequence[Raw], keeps: Collection[str]) -> bytes:
+def with_records(body: bytes, pointer: Pointer, records: Sequence[Raw], keeps: Iterable[str]) -> bytes:
     """The list's neighbours go, unless they are in `keeps`: a count would tell of the records that were left out."""
     keys, built = split(pointer)[0], b"null"
     with expecting(pointer):
@@ -111,7 +118,7 @@ def with_records(body: bytes, pointer: Pointer, records: Sequence[Raw], keeps: C
         return documents.put(built, keys, documents.array(records))
 
 
-def _spellings(keeps: Collection[str]) -> list[tuple[str, ...]]:
+def _spellings(keeps: Iterable[str]) -> list[tuple[str, ...]]:
     """A dot may be part of a key, or lead below it."""
     return list(dict.fromkeys(steps for kept in keeps for steps in ((kept,), tuple(kept.split(".")))))
 

@@ -1,7 +1,7 @@
 """Reads and changes JSON at a pointer's steps. What is not on the way keeps its own bytes, and is never decoded."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import msgspec
 from msgspec import Raw
@@ -60,6 +60,20 @@ def put(raw: Raw | bytes, steps: Sequence[str], value: Raw | bytes) -> bytes:
     item = next((one for one in listed if picks(steps[0], one)), None) or msgspec.json.encode(dict([wanted]))
     others = [one for one in listed if not picks(steps[0], one)]
     return array([*others, *([] if bytes(value) == b"null" else [put(item, steps[1:], value)])])
+
+
+def renamed(raw: Raw | bytes, steps: Sequence[str], names: Mapping[str, str]) -> bytes:
+    """With other texts for these, wherever the steps lead."""
+    if not steps:
+        name = plain(raw)
+        return json.dumps(names[name]).encode() if isinstance(name, str) and name in names else bytes(raw)
+    if is_items(steps[0]):
+        return array([renamed(item, steps[1:], names) for item in items(raw)]) if opening(raw) == b"[" else bytes(raw)
+    fields = members(raw) if opening(raw) == b"{" else {}
+    if steps[0] not in fields:
+        return bytes(raw)
+    fields[steps[0]] = Raw(renamed(fields[steps[0]], steps[1:], names))
+    return msgspec.json.encode(fields)
 
 
 def array(members: Sequence[Raw | bytes]) -> bytes:

@@ -2,17 +2,17 @@
 
 from gatekeeper.core.access import admission
 from gatekeeper.core.access.callers import Caller
-from gatekeeper.core.directory.guests import is_kept_apart
 from gatekeeper.core.errors import Forbidden
 from gatekeeper.core.memory.view import View
+from gatekeeper.core.owners import targets
 from gatekeeper.core.policies import reading
 from gatekeeper.core.urls import paths
 from gatekeeper.stores.records import Service
 
 
 def is_exempt(view: View, caller: Caller) -> bool:
-    """Whether policies keep nothing from this caller."""
-    return caller.user.platform_admin or not is_kept_apart(view, caller.user)
+    """Whether no service's policy keeps anything from this caller."""
+    return all(targets.sees_everything(view, caller, service) for service in view.services)
 
 
 def require_nothing_to_judge(
@@ -21,7 +21,7 @@ def require_nothing_to_judge(
     policy = reading.read(service.policy)
     if caller.user.platform_admin:
         return
-    if is_exempt(view, caller):  # which leaves only the routes that are closed to everyone
+    if targets.sees_everything(view, caller, service):  # which leaves only the routes that are closed to everyone
         passes = not any(rule.admins_only and not rule.shared for rule in policy.resembled(segments))
     else:
         rule = policy.described(method, segments)

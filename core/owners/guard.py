@@ -1,22 +1,22 @@
 """Finds a record's owner, and asks `decide` about it."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable
+from functools import partial
 
 from msgspec import Raw
+from msgspec.structs import replace
 
-from gatekeeper.core.access.decision import Target, Verdict
-from gatekeeper.core.directory.guests import is_kept_apart
+from gatekeeper.core.access.decision import Sort, Target, Verdict
 from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.errors import Forbidden, Hidden
-from gatekeeper.core.owners import ledger
+from gatekeeper.core.memory.owners import Holding, Holdings
+from gatekeeper.core.owners import answers, fingerprints, ledger, targets
 from gatekeeper.core.owners.answers import Row
-from gatekeeper.core.owners.elsewhere import is_exempt
-from gatekeeper.core.pacing import in_slices
-from gatekeeper.core.policies import ids
+from gatekeeper.core.policies import ids, reading
 from gatekeeper.core.policies.rules import Collection
 from gatekeeper.core.wall.judge import Judge
-from gatekeeper.stores.records import Action, Owner
+from gatekeeper.stores.records import Action, Farm, Owner, Parcel
 
 _URN_START = re.compile(r"^urn:(?:\w+:){1,3}", re.ASCII)
 
@@ -30,77 +30,146 @@ class Guard:
         self.service = judge.service
         self.state = judge.catalog.state
         self.user = judge.caller().user  # now: the caller may be gone when a write's answer comes
-        self.exempt = is_exempt(self.state.view, judge.caller())  # their records are noted all the same
+        self.exempt = targets.sees_everything(self.state.view, judge.caller(), self.service)  # but is noted as maker
         self._relied_on: list[tuple[Action, str]] = []
         self._parcels: list[tuple[str, bool]] = []
+        self._new: list[Callable[[], None]] = []
+        self._unfit: set[tuple[str, int | None]] = set()  # owners, with their fingerprints, of what is another record
+
+    # Verdicts
 
     def verdict(self, action: Action, owner: Owner | None) -> Verdict:
-        alone = not is_kept_apart(self.state.view, self.judge.caller().user)
-        if owner is None:
-            return self.judge.decide(action, Target(self.service, "owned", only_tenant=alone))
-        target = Target(
-            self.service,
-            "common" if owner.common else "owned",
-            owner.tenant_id,
-            only_tenant=alone,
-            user_id=owner.user_id,
-        )
-        return self.judge.decide(action, target)
+        view, service = self.state.view, self.service
+        if owner is not None and owner.party != ledger.NOBODY and not (owner.common and action != "view"):
+            target = targets.target_of(view, service, owner)
+        else:
+            target = self._unowned(is_common=owner is not None and owner.common)
+        return self.judge.decide(action, replace(target, only_tenant=True) if self.exempt else target)
+
+    def _unowned(self, is_common: bool) -> Target:
+        """With just one tenant, it is left to whoever has a right on all of that tenant."""
+        view, caller = self.state.view, self.judge.caller()
+        if caller.user.tenant_id in caller.apart and targets.is_alone(view, caller.user, self.service):
+            sort: Sort = "reference" if is_common else "farm"
+            return Target(self.service, "owned", caller.user.tenant_id, sort=sort, maker_id=targets.NOBODY)
+        return Target(self.service, "common" if is_common else "owned")
 
     def may_change_what_is_common(self, unless_alone: bool) -> bool:
         """It stands for all that a route may touch, where that cannot be told."""
-        alone = unless_alone and not is_kept_apart(self.state.view, self.judge.caller().user)
-        action = "edit" if self.action == "view" and not alone else self.action
-        return self.judge.decide(action, Target(self.service, "common", only_tenant=alone)).allowed
+        action = "edit" if self.action == "view" else self.action
+        if unless_alone:
+            return self.exempt or self.verdict(action, Owner(id="", common=True)).allowed
+        return self.judge.decide(action, Target(self.service, "common")).allowed
+
+    # Owners
+
+    def holdings(self, collection: Collection) -> Holdings:
+        return self.state.view.holdings.of(ledger.key_of(self.service, collection))
 
     def owner_of(self, collection: Collection, record_id: str) -> Owner | None:
-        return self.state.view.owners.get(ledger.key_of(self.service, collection, record_id))
+        return self._owner(ledger.key_of(self.service, collection, record_id))
+
+    def _owner(self, key: str) -> Owner | None:
+        owner = self.state.view.owners.get(key)
+        return None if owner is None or (key, owner.fingerprint) in self._unfit else owner
+
+    def fits(self, collection: Collection, record_id: str, record: Raw, is_partial: bool = False) -> bool:
+        """Whether this is the record that its owner was noted for. If not, it has no owner from here on."""
+        holding = self.holdings(collection).by_record.get(record_id) if collection.fingerprint else None
+        if holding is None or not fingerprints.is_current(collection, noted := holding.fingerprint(record_id)):
+            return True
+        found = fingerprints.of(collection, record, needs_all=is_partial)
+        if found == noted or (found is None and is_partial):
+            return True
+        self._unfit.add((ledger.key_of(self.service, collection, record_id), noted))
+        return False
+
+    def parties(self, collection: Collection) -> list[str]:
+        """All whose records the caller might see."""
+        if self.exempt:
+            return list(self.holdings(collection).by_party)
+        return [*dict.fromkeys((ledger.COMMON, ledger.party_of(self.user), self.user.id, *self.judge.caller().hosts))]
+
+    # Records that a request names
 
     async def require(self, action: Action, collection: Collection, record_ids: Iterable[str | None]) -> None:
         """Someone else's record is refused in the same words as one that does not exist."""
         keys = ["" if one is None else ledger.key_of(self.service, collection, one) for one in record_ids]
-        if any(key and self.state.view.owners.get(key) is None for key in keys):
+        if any(key and self._owner(key) is None for key in keys):
             await self.state.catch_up_unless_away()  # it may have been made a moment ago, on another gateway
         for key in keys:
             self._enforce(action, key)
             self._relied_on.append((action, key))
 
     def _enforce(self, action: Action, key: str) -> None:
-        verdict = self.verdict(action, self.state.view.owners.get(key))
-        if verdict.code == "not_owned":
-            raise Hidden
-        verdict.enforce()
+        _enforce(self.verdict(action, self._owner(key)))
+
+    def _named(self) -> list[Owner]:
+        return [owner for _, key in self._relied_on if (owner := self._owner(key))]
+
+    def tenants_named(self) -> set[str]:
+        parcels = (targets.tenant_of(self.state.view, parcel) for parcel in self.parcels_named())
+        return set(filter(None, (*(owner.tenant_id for owner in self._named()), *parcels)))
+
+    def names_the_callers_own(self) -> bool:
+        return any(owner.user_id == self.user.id for owner in self._named())
+
+    def parcels_named(self) -> list[Parcel]:
+        return list(filter(None, map(self.state.view.parcels.get, dict(self._parcels))))
+
+    def require_place(self, place: Farm | Parcel) -> None:
+        self._rely(lambda: _enforce(self.judge.decide("add", targets.at_place(self.state.view, self.service, place))))
+
+    def require_new(self, collections: Iterable[Collection], owner: Owner) -> None:
+        """The service must be open to the caller in the tenant that gets the record."""
+        for made in (ledger.like(owner, ledger.key_of(self.service, one, ""), one) for one in collections):
+            self._rely(partial(self._enforce_new, made))
+
+    def _enforce_new(self, owner: Owner) -> None:
+        verdict = self.verdict(self.action, owner)
+        if verdict.code != "not_owned" or owner.tenant_id not in self.judge.caller().apart:
+            verdict.enforce()
+
+    def _rely(self, check: Callable[[], None]) -> None:
+        check()
+        self._new.append(check)
+
+    # Records that an answer shows
 
     def in_sight(self, collection: Collection, rows: Iterable[Row]) -> list[Row]:
-        """Those that the caller may view. One verdict serves all of a party's records."""
-        prefix, owner_of = ledger.key_of(self.service, collection, ""), self.state.view.owners.get
-        verdicts: dict[str | None, bool] = {}
-        kept = []
-        for row in rows:
-            owner = owner_of(prefix + row[0])
-            party = (owner.tenant_id or owner.party) if owner else None
-            if (allowed := verdicts.get(party)) is None:
-                allowed = verdicts[party] = self.verdict("view", owner).allowed
-            if allowed:
-                kept.append(row)
-        return kept
+        """Those that the caller may view. One verdict serves all records whose owners are alike."""
+        holding_of, verdicts = self.holdings(collection).by_record.get, dict[Holding | None, bool]()
 
-    async def visible(self, collection: Collection, rows: Sequence[Row]) -> list[Row]:
-        return [row async for some in in_slices(rows) for row in self.in_sight(collection, some)]
+        def allowed(holding: Holding | None) -> bool:
+            if (found := verdicts.get(holding)) is None:
+                found = verdicts[holding] = self.verdict("view", holding.owner if holding else None).allowed
+            return found
+
+        kept = [row for row in rows if allowed(holding_of(row[0]))]
+        if not collection.fingerprint:
+            return kept
+        to_record = answers.to_record(reading.offered_for(self.service), collection)
+        return [row for row in kept if self.fits(collection, row[0], to_record(row[1])) or allowed(None)]
 
     def sees(self, collection: Collection, record_id: str | None, record: Raw | None = None) -> bool:
+        """`record` is as another one embeds it, and so may lack some fields."""
+        if record_id is not None and record is not None:
+            self.fits(collection, record_id, record, is_partial=True)
         return self.verdict("view", None if record_id is None else self.owner_of(collection, record_id)).allowed
 
     def ids_in_sight(self, collection: Collection) -> list[str]:
         """By the stored owners, so the service may no longer have them all."""
-        parties = dict.fromkeys((ledger.COMMON, ledger.party_of(self.user), self.user.id))
-        return ledger.ids_of(self.state.view, self.service, collection, parties)
+        by_party = self.holdings(collection).by_party
+        holdings = (holding for party in self.parties(collection) for holding in by_party.get(party, {}).values())
+        return [one for holding in holdings if self.verdict("view", holding.owner).allowed for one in holding.records]
 
     def parents_in_sight(self, parent: Collection) -> list[str]:
         return self.ids_in_sight(parent)
 
+    # FarmCalendar's parcels
+
     async def require_parcels(self, values: Iterable[object], stored: bool = False) -> None:
-        """FarmCalendar's, by id or URN. `stored`: the request may leave a record that names them."""
+        """By id or URN. `stored`: the request may leave a record of the caller's own tenant that names them."""
         for value in values:
             self.judge.decide("view", Target(self.state.view.services[FARM_CALENDAR])).enforce()
             parcel_id = ids.spelled("uuid", _URN_START.sub("", value) if isinstance(value, str) else None)
@@ -124,9 +193,17 @@ class Guard:
         """With no wait: the request has taken time, in which a right may have ended or a second tenant arrived."""
         caller = self.judge.caller()
         was_admin = self.user.platform_admin and not caller.user.platform_admin
-        if was_admin or (self.exempt and not is_exempt(self.state.view, caller)):
+        if was_admin or (self.exempt and not targets.sees_everything(self.state.view, caller, self.service)):
             raise Forbidden("Your rights changed while this request was under way. Send it again.")
         for action, key in self._relied_on:
             self._enforce(action, key)
         for parcel_id, stored in self._parcels:
             self._enforce_parcel(parcel_id, stored)
+        for check in self._new:
+            check()
+
+
+def _enforce(verdict: Verdict) -> None:
+    if verdict.code == "not_owned":
+        raise Hidden
+    verdict.enforce()

@@ -4,13 +4,14 @@ import asyncio
 import codecs
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 from urllib.parse import quote, unquote_plus
 
 from gatekeeper.core import bodies
 from gatekeeper.core.errors import Forbidden, Invalid, Refusal, TooLarge
-from gatekeeper.core.pacing import parsed
+from gatekeeper.core.owners import documents
+from gatekeeper.core.pacing import SLICE_BYTES, parsed
 from gatekeeper.core.policies import pointers
 from gatekeeper.core.policies.keys import BodyKeys
 from gatekeeper.core.policies.pointers import EACH, Pointer
@@ -35,6 +36,10 @@ class Inputs:
         self._segments = segments
         self._document: dict[str, Any] = {}
         self._in_body: dict[Pointer, list[object]] = {}
+        self._media: tuple[str, dict[str, str]] = bodies.JSON, {}
+        self._slices: list[int] = []  # of a body that is an array: the lengths in which it was read
+        self._renamed: dict[Pointer, dict[str, str]] = {}  # in such a body, as it is sent
+        self._respelled: dict[int, str] = {}  # segments of the path
 
     def require_plain(self) -> None:
         if "/" in "".join(self._segments):  # many servers decode it first, and so find another route
@@ -74,12 +79,15 @@ class Inputs:
                 code="reference_missing",
             )
 
-    async def read_body(self, headers: Headers, limits: LimitSettings, strict: bool = False) -> None:
-        """Under a `strict` policy it may be a form too, and its keys are checked."""
-        wanted, keys = self._rule.body_pointers, self._rule.body if strict else None
+    async def read_body(
+        self, headers: Headers, limits: LimitSettings, strict: bool = False, checks_keys: bool = False
+    ) -> None:
+        """Under a `strict` policy it may be a form too."""
+        wanted, keys = self._rule.body_pointers, self._rule.body if checks_keys else None
         if not wanted and (keys is None or not self.body):
             return
         media, parameters = bodies.media_type_in(headers, any_json=strict) if self.body else (bodies.JSON, {})
+        self._media = media, parameters
         if media != bodies.JSON:
             if not strict:
                 raise Refusal(f"Send this body as {bodies.JSON}.", status=415, code="unsupported_media_type")
@@ -108,7 +116,8 @@ class Inputs:
         for pointer in wanted:
             if pointer.steps[0] != EACH:
                 raise pointers.wrong_shape(pointer)
-        for rows in bodies.json_rows(self.body, limits.json_depth, limits.body_bytes):
+        for rows, length in bodies.json_slices(self.body, limits.json_depth, limits.body_bytes):
+            self._slices += [length] if length else []
             if keys:
                 keys.require_rows(rows, may_be_plain=any(pointer.steps == (EACH,) for pointer in wanted))
             for pointer in wanted:
@@ -128,6 +137,64 @@ class Inputs:
         if any(pointer.steps[0] == EACH for pointer in wanted) or self._rule.all_if_empty or self._rule.masks:
             raise Refusal(f"Send this body as {bodies.JSON}.", status=415, code="unsupported_media_type")
         self._in_body = {pointer: _few([*form.get(pointer.steps[0], ())]) for pointer in wanted}
+
+    def rename(self, pointer: Pointer, names: dict[str, str]) -> None:
+        """The service gets other names for these. From here on, `at` gives those."""
+
+        def each(text: str) -> str:
+            parts = [names.get(one, one) for one in (text.split(",") if pointer.is_list else [text])]
+            return ",".join(parts)
+
+        if pointer.source == "path":
+            index, self._segments = self._rule.position(pointer), list(self._segments)
+            self._segments[index] = each(self._segments[index])
+            self._respelled[index] = quote(self._segments[index], safe=",")
+        elif pointer.source == "query":
+            pairs = [pair.partition("=") for pair in self.query.split("&")]
+            self.query = "&".join(
+                f"{key}={quote(each(unquote_plus(value)), safe=',')}"
+                if unquote_plus(key) == pointer.steps[0]
+                else key + equals + value
+                for key, equals, value in pairs
+            )
+        else:
+            self._rename_in_body(pointer, names)
+
+    def _rename_in_body(self, pointer: Pointer, names: dict[str, str]) -> None:
+        self._in_body[pointer] = [names.get(one, one) if isinstance(one, str) else one for one in self.at(pointer)]
+        if self._media[0] != bodies.JSON:
+            self.body = bodies.form_with(*self._media, self.body, pointer.steps[0], names)
+        elif self._slices:
+            self._renamed[pointer] = names
+        else:
+            self.body = documents.renamed(self.body.removeprefix(codecs.BOM_UTF8), pointer.steps, names)
+            self._document = json.loads(self.body) if self._rule.all_if_empty else {}
+
+    def path(self, spelled: str) -> str:
+        if not self._respelled:
+            return spelled
+        return "/".join(self._respelled.get(index, segment) for index, segment in enumerate(spelled.split("/")))
+
+    def pieces(self) -> Iterator[bytes]:
+        """The body as it is sent. A large one is renamed piece by piece, and so never held twice."""
+        if not self._renamed:
+            yield from (self.body[start : start + SLICE_BYTES] for start in range(0, len(self.body), SLICE_BYTES))
+            return
+        start = len(codecs.BOM_UTF8) * self.body.startswith(codecs.BOM_UTF8)
+        for length in self._slices:
+            text, start = self.body[start : start + length].lstrip(), start + length
+            rows = b"[%b]" % text[1:]
+            for pointer, names in self._renamed.items():
+                rows = documents.renamed(rows, pointer.steps, names)
+            yield text[:1] + rows[1:-1]
+        yield b"]"
+
+    async def length(self) -> int:
+        total = 0 if self._renamed else len(self.body)
+        for piece in self.pieces() if self._renamed else ():
+            total += len(piece)
+            await asyncio.sleep(0)
+        return total
 
     def fill(self, mention: Mention, record_ids: list[str]) -> None:
         """Name these records, where the request named none."""

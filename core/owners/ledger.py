@@ -3,15 +3,19 @@
 import time
 from collections.abc import Iterable
 
+from msgspec.structs import replace
+
 from gatekeeper.core.directory.authority import Authority
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.memory.draft import Draft
 from gatekeeper.core.memory.view import View
 from gatekeeper.core.policies import ids, reading
 from gatekeeper.core.policies.rules import Collection
-from gatekeeper.stores.records import Owner, Seeding, Service, User
+from gatekeeper.stores.records import Owner, Seeding, Service, User, tag_of
 
 COMMON = "*"  # the party of a common record
+UNOWNED = " (no owner)"  # after a name with no tag, where others have it with one
+NOBODY = "-"  # and of a name whose tag must not count
 
 
 def key_of(service: Service, collection: Collection, record_id: str | None = None) -> str:
@@ -23,18 +27,51 @@ def party_of(user: User) -> str:
     return user.tenant_id or user.id
 
 
+def own(user: User) -> Owner:
+    """Of what this user makes, where farms are not kept apart. The id is still empty."""
+    return Owner(id="", tenant_id=user.tenant_id, user_id=None if user.tenant_id else user.id)
+
+
 def made_by(user: User, key: str, collection: Collection) -> Owner:
-    return Owner(
+    return like(own(user), key, collection)
+
+
+def like(owner: Owner, key: str, collection: Collection, fingerprint: int | None = None) -> Owner:
+    """For one new record. Only a farm's has a place."""
+    return replace(
+        owner,
         id=key,
-        tenant_id=user.tenant_id,
-        user_id=None if user.tenant_id else user.id,
+        place=owner.place if collection.kind == "farm" else "",
+        fingerprint=fingerprint,
         expires_at=time.time() + collection.keep_days * 86400 if collection.keep_days else None,
     )
+
+
+def is_like(one: Owner, other: Owner) -> bool:
+    return (one.party, one.maker_id) == (other.party, other.maker_id)
 
 
 def ids_of(view: View, service: Service, collection: Collection, parties: Iterable[str]) -> list[str]:
     prefix = key_of(service, collection, "")
     return [owner.id[len(prefix) :] for party in parties for owner in view.owners.where(shelf=prefix + party)]
+
+
+def namesakes(view: View, service: Service, collection: Collection, name: str) -> list[str]:
+    """The records that have this name behind a tag."""
+    holdings = view.holdings.of(key_of(service, collection))
+    return [*{tag + name for tags in holdings.tags.values() for tag in tags if tag + name in holdings.by_record}]
+
+
+def meant_by(view: View, service: Service, collection: Collection, name: str) -> str:
+    """An admin may leave out a name's tag, where that is clear."""
+    if tag_of(name) or view.owners.get(key_of(service, collection, name)):
+        return name
+    if name.endswith(UNOWNED) and namesakes(view, service, collection, name.removesuffix(UNOWNED)):
+        return name.removesuffix(UNOWNED)
+    found = namesakes(view, service, collection, name)
+    if len(found) > 1:
+        raise Invalid.field("ids", f"Several records are called {name[:80]!r}. Give the id from the list of records.")
+    return found[0] if found else name
 
 
 def note_seeds(draft: Draft, service: Service, collection: Collection, record_ids: Iterable[str]) -> None:
@@ -64,8 +101,9 @@ def assign(
         record_id = ids.spelled(collection.ids, given)
         if record_id is None:
             raise Invalid.field("ids", f"{str(given)[:80]!r} is no id in {name}, whose ids are {collection.ids}.")
+        record_id = meant_by(draft, service, collection, record_id)
         key = key_of(service, collection, record_id)
-        if tenant_id or common:
+        if tenant_id or common or tag_of(record_id):
             draft.put(Owner(id=key, tenant_id=tenant_id, common=common))
         else:
             draft.delete(draft.owners.get(key))

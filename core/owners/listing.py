@@ -1,6 +1,7 @@
 """A paged list as the caller would get it from a service that held only their records."""
 
 import logging
+import sys
 from collections.abc import Awaitable, Callable
 
 from gatekeeper.core import bodies
@@ -66,10 +67,13 @@ class Listing:
     async def _rows(self) -> tuple[list[Row], int]:
         """The caller's records up to the page's end, and how many there are."""
         page, id_filter, collection = self._page, self._id_filter, self._shows.collection
+        if self._guard.verdict("view", None).allowed:  # records that have no owner too
+            rows = await self._scan(sys.maxsize)
+            return rows, len(rows)
         own = sorted(self._guard.ids_in_sight(collection), key=lambda record_id: (len(record_id), record_id))
         narrows = own and id_filter and id_filter.fits(page.pairs, own)
         if id_filter and narrows and (found := await self._walk.among(page.pairs, id_filter, own, page.needed)):
-            first, everything = [await self._guard.visible(collection, rows) for rows in found]
+            first, everything = [await self._sieve.visible(collection, rows) for rows in found]
             return first, len(everything)
         rows = await self._scan(len(own))
         return rows, len(rows)
@@ -79,7 +83,7 @@ class Listing:
         enough = at_most if page.needs_total or page.needed is None else min(at_most, page.needed)
         try:
             async for some in self._walk.pages(page.pairs):
-                rows += await self._guard.visible(self._shows.collection, some)
+                rows += await self._sieve.visible(self._shows.collection, some)
                 if len(rows) >= enough:
                     break
         except TooLong as error:

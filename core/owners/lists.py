@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from urllib.parse import quote, urlencode
 
 from msgspec import Raw
@@ -10,10 +10,11 @@ from msgspec import Raw
 from gatekeeper.core.errors import BadGateway, Refusal
 from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.memory.draft import SYSTEM
-from gatekeeper.core.owners import ledger, screening
+from gatekeeper.core.owners import answers, documents, ledger, screening
 from gatekeeper.core.owners.walking import NoList, Walk
 from gatekeeper.core.policies.paging import Paging
-from gatekeeper.core.policies.rules import Collection, Policy
+from gatekeeper.core.policies.pointers import Pointer
+from gatekeeper.core.policies.rules import Collection, Policy, Rule
 from gatekeeper.core.urls.addresses import Upstream
 from gatekeeper.core.wall.replies import Reply
 from gatekeeper.core.wall.sending import refusal_for, reply_to
@@ -65,6 +66,33 @@ class Lists:
         if walk.shifted:
             self._incomplete.add(collection)
         return records
+
+    async def by_ids(self, collection: Collection, record_ids: Sequence[str]) -> Records:
+        """Those of them that the service has, each as the object that holds its id."""
+        read, listing = self._policy.read_of(collection), self._policy.list_of(collection)
+        shown = (read and read.shows) or (listing and listing.shows)
+        if read and shown and (len(record_ids) <= AT_ONCE or listing is None):
+            to_id = answers.split(shown.pointer)[1]
+            found = [await self._one(read, to_id, one, collection) for one in record_ids]
+            if listing is None or all(is_clear for is_clear, _ in found):
+                return {one: record for one, (_, record) in zip(record_ids, found, strict=True) if record}
+        records, to_record = await self.whole(collection), answers.to_record(self._policy, collection)
+        records = await self.of(collection) if records is None else records
+        return {one: to_record(records[one]) for one in record_ids if one in records}
+
+    async def _one(
+        self, read: Rule, to_id: tuple[str, ...], record_id: str, collection: Collection
+    ) -> tuple[bool, Raw | None]:
+        """Whether the answer says if there is such a record, and the record."""
+        path = quote(read.path).replace(quote(read.segments[-1]), quote(record_id, safe=""))
+        reply = await self._get(path)
+        if reply.status != 200:
+            if reply.status not in (400, 404, 410, screening.missing_of(read, collection, False).status):
+                raise _unexpected(path, reply)
+            return True, None
+        with answers.expecting(Pointer("answer", to_id)):
+            is_there = collection.id_in(documents.value_at(reply.body, to_id)) == record_id
+            return is_there, documents.find(reply.body, to_id[:-1])[0] if is_there else None
 
     async def _get(self, path: str, query: str = "") -> Reply:
         upstream = self._upstream(path)

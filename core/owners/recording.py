@@ -3,53 +3,58 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Iterable
-from urllib.parse import unquote
 
-from gatekeeper.core import waits
-from gatekeeper.core.errors import BadGateway, Forbidden, Invalid, Refusal, Taken, Unavailable
+from gatekeeper.core.errors import BadGateway, Forbidden, Invalid, Refusal, Taken
 from gatekeeper.core.memory.draft import Actor, Draft
 from gatekeeper.core.memory.insisting import insist, not_recorded
-from gatekeeper.core.owners import answers, ledger
+from gatekeeper.core.owners import ledger
 from gatekeeper.core.owners.guard import Guard
 from gatekeeper.core.owners.inputs import Inputs, unjudgeable
 from gatekeeper.core.owners.lists import Lists, Records
+from gatekeeper.core.owners.making import SEE_OTHER, Finder, Made
+from gatekeeper.core.owners.tickets import Line
 from gatekeeper.core.owners.turns import Turns
-from gatekeeper.core.owners.walking import told
 from gatekeeper.core.policies import ids
-from gatekeeper.core.policies.pointers import Pointer
 from gatekeeper.core.policies.rules import Collection, Mention, Policy, Rule
 from gatekeeper.core.wall.replies import Reply
-from gatekeeper.stores.records import Owner
+from gatekeeper.stores.records import Owner, tag_of
 
 FREED_SECONDS = 1  # until every gateway has heard that a name is free, its last owner could read what is put there
-SEE_OTHER = 303  # how some services point at what a write has made
 LOST = (502, 504)  # from a proxy in front of the service, which may be at work still
 
 Named = tuple[Collection, str]  # a record, by its collection and its id
 
-_LOCATION = Pointer("header", ("Location",))
 
 log = logging.getLogger("gatekeeper")
 
 
 class Recorder:
     def __init__(
-        self, guard: Guard, lists: Lists, policy: Policy, rule: Rule, inputs: Inputs, doubt_seconds: float
+        self,
+        guard: Guard,
+        lists: Lists,
+        policy: Policy,
+        rule: Rule,
+        inputs: Inputs,
+        doubt_seconds: float,
+        owner: Owner | None = None,
     ) -> None:
+        """`owner` is what new records get, but for its id."""
         self._guard = guard
         self._lists = lists
         self._policy = policy
         self._rule = rule
+        self._owner = owner or ledger.own(guard.user)
         self._chosen = [named for mention in rule.chooses for named in self._named(inputs, mention, required=True)]
         self._doomed = [named for mention in rule.deletes for named in self._named(inputs, mention, required=False)]
         self._names = [named for named in (*self._chosen, *self._doomed) if named[0] in policy.chosen]
-        # Where new records are told by comparing two lists, nothing else may be added between the two.
-        made = [*(one.collection for one in (*rule.chooses, *rule.returns)), *(one for one, _ in rule.adds)]
-        keys = [*(self._key(one) for one in made if one in policy.counted), *(self._key(*one) for one in self._names)]
-        self._turns = Turns(guard.state, list(dict.fromkeys(keys)), ledger.party_of(guard.user), doubt_seconds)
-        self._unproven = ""  # why nothing shows that it made a record
+        # A tag keeps a name from ever changing hands. Any other is written to in turns.
+        contested = [self._key(*named) for named in self._names if named[0] not in policy.tagged]
+        self._turns = Turns(guard.state, list(dict.fromkeys(contested)), self._owner.party, doubt_seconds)
+        counted = [self._key(one) for one in rule.made if one in policy.counted]
+        self._line = Line(guard.state, counted, self._owner, bool(rule.adds), doubt_seconds)
+        self._finder = Finder(guard.service, policy, rule, lists, self._line)
         self._free: list[Named] = []
-        self._before: dict[Collection, Records | None] = {}
 
     def _key(self, collection: Collection, record_id: str | None = None) -> str:
         return ledger.key_of(self._guard.service, collection, record_id)
@@ -74,7 +79,11 @@ class Recorder:
         listed: dict[Collection, Records | None] = {}
         for collection, name in self._chosen:
             owner = guard.owner_of(collection, name)
-            if owner is None:
+            if owner is None and collection in self._policy.tagged:
+                if tag_of(name):  # any other is from before, and its caller sees everything
+                    free.append((collection, name))
+                    continue
+            elif owner is None:
                 if collection not in listed:
                     listed[collection] = await self._lists.whole(collection)
                 if (existing := listed[collection]) is None and not guard.exempt:
@@ -108,39 +117,35 @@ class Recorder:
             if owner := draft.owners.get(self._key(collection, name)):  # an admin has assigned it meanwhile
                 self._require_own(name, owner)
             else:
-                draft.put(ledger.made_by(self._guard.user, self._key(collection, name), collection))
-
-    async def _list_before(self) -> None:
-        for collection, count in self._rule.adds:
-            if count == "several" and (seconds := self._turns.others_doubt(self._key(collection))):
-                message = f"An earlier write to this service got no answer. Try again in {waits.wait(seconds)}."
-                raise Unavailable(message, code="busy")
-            self._before[collection] = await self._lists.whole(collection)
+                draft.put(ledger.like(self._owner, self._key(collection, name), collection))
 
     # During
 
     async def around(self, actor: Actor, send: Callable[[], Awaitable[Reply]]) -> Reply:
         """`send` raises BadGateway if the request may have arrived, and any other refusal only if it has not."""
-        state, turns = self._guard.state, self._turns
+        state, turns, line = self._guard.state, self._turns, self._line
         state.require_store()
-        async with turns.taken():
+        for (_, name), owner in self._owners_of(self._chosen).items():  # or it would wait for its owner's writes
+            if owner:
+                self._require_own(name, owner)
+        async with turns.taken(), line.joined():
             await self.check()
-            await self._list_before()
+            await self._finder.look_before()
             if self._free:
                 await asyncio.sleep(max(turns.others_doubt(self._key(*named)) for named in self._free))
                 await state.change(actor, self._claim)
             owners = self._owners_of([*self._doomed, *self._chosen])
-            turns.leave_doubt = turns.doubt_seconds
+            turns.leave_doubt, line.lost = turns.doubt_seconds, True
             try:
                 reply = await send()
             except BadGateway:
                 raise
             except Refusal:
-                turns.leave_doubt = 0
+                turns.leave_doubt, line.lost = 0, False
                 await self._forget(actor, owners, self._free)
                 raise
             if reply.status not in LOST:
-                turns.leave_doubt = 0
+                turns.leave_doubt, line.lost = 0, False
                 await self._record(actor, reply, owners)
             return reply
 
@@ -150,65 +155,41 @@ class Recorder:
     # After
 
     async def _record(self, actor: Actor, reply: Reply, owners: dict[Named, Owner | None]) -> None:
-        succeeded = reply.status < 300 or reply.status == SEE_OTHER
+        succeeded, guard, line = reply.status < 300 or reply.status == SEE_OTHER, self._guard, self._line
+        line.unaccounted = reply.status >= 500
         try:
-            made = await self._made(reply, succeeded)
+            made = await self._finder.made(reply, succeeded)
             gone = self._doomed if succeeded else await self._unlisted()
         except BadGateway as error:
+            line.unaccounted = True
             if not succeeded:
                 return
             raise not_recorded(error.cause) from error
-        # Numbers are given anew when a service's database is replaced. Any other id that has an owner is not new.
-        owned = self._owners_of(made).items()
-        known = {named: owner for named, owner in owned if owner and (self._policy.strict or named[0].ids != "integer")}
-        if new := [named for named in made if named not in known]:
-            await insist(self._guard.state, actor, lambda draft: self._note(draft, new))
+        if made:
+            was_unaccounted, line.unaccounted = line.unaccounted, True
+            await insist(guard.state, actor, lambda draft: self._note(draft, made, reply.status))
+            line.unaccounted = was_unaccounted
         await self._forget(actor, owners, gone)
-        if not all(self._guard.verdict("view", owner).allowed for owner in known.values()):
-            raise Taken("The service answered with a record that is not your tenant's.")
-        if self._unproven and succeeded and self._policy.strict and not self._guard.exempt:
-            raise not_recorded(self._unproven)  # and its answer may be about anything
+        for one in () if guard.exempt else made:
+            owner = guard.state.view.owners.get(self._key(one.collection, one.id))
+            if owner is None:
+                raise not_recorded(f"Its id had another owner. A fingerprint would tell {one.collection.name}s apart.")
+            if not ledger.is_like(owner, self._owner) and not guard.verdict("view", owner).allowed:
+                raise Taken("The service answered with a record that is not your tenant's.")
+        if self._finder.unproven and succeeded and self._policy.strict and not guard.exempt:
+            raise not_recorded(self._finder.unproven)  # and its answer may be about anything
 
-    async def _made(self, reply: Reply, succeeded: bool) -> list[Named]:
-        made: list[Named] = []
-        for mention in self._rule.returns if succeeded else ():
-            found = await self._returned(reply, mention)
-            if None in found:
-                self._unproven = f"The answer has no id at {mention.pointer}."
-                self._warn(mention.collection, self._unproven)
-            made += [(mention.collection, record_id) for record_id in found if record_id is not None]
-        for collection, count in self._rule.adds:
-            if not succeeded and count == "one":  # of several, a failure may have left some
-                continue
-            before, after = self._before[collection], await self._lists.whole(collection)
-            new = [] if before is None or after is None else [one for one in after if one not in before]
-            if before is None or after is None or (count == "one" and len(new) != 1):
-                self._warn(collection, why := "The service's list does not show which record this write made.")
-                self._unproven = self._unproven or ("" if new else why)
-            else:
-                made += [(collection, record_id) for record_id in new]
-        return made
-
-    async def _returned(self, reply: Reply, mention: Mention) -> list[str | None]:
-        """With None for a record whose id cannot be read."""
-        collection, pointer = mention.collection, mention.pointer
-        if pointer.source == "header" or reply.status == SEE_OTHER:
-            given = str(told(reply, pointer if pointer.source == "header" else _LOCATION) or "")
-            return [collection.id_in(_last_segment(given, self._policy.read_of(collection), self._policy.base))]
-        if not pointer.is_list:
-            return [collection.id_in(told(reply, pointer))]
-        records = (answers.listed_in if self._policy.strict else answers.records_in)(reply.body or b"[]", pointer)
-        found = [record_id for record_id, _ in await answers.rows_of(records, mention)]
-        return [*found, *[None] * (len(found) < len(records))]
-
-    def _warn(self, collection: Collection, why: str) -> None:
-        service = self._guard.service.name
-        log.warning("A new %s in %s is hidden until an admin assigns it. %s", collection.name, service, why)
-
-    def _note(self, draft: Draft, made: list[Named]) -> None:
-        if self._turns.are_held(draft) or not self._rule.adds:
-            for collection, record_id in made:
-                draft.put(ledger.made_by(self._guard.user, self._key(collection, record_id), collection))
+    def _note(self, draft: Draft, made: list[Made], status: int) -> None:
+        """A record that was there before keeps its owner. Where that cannot be told, it is nobody's."""
+        keys = [self._key(one.collection, one.id) for one in made]
+        for key, one in zip(keys, made, strict=True):
+            new, old = ledger.like(self._owner, key, one.collection, one.fingerprint), draft.owners.get(key)
+            is_same = old is not None and one.is_same_as(old, status)
+            if old and is_same is None and not ledger.is_like(old, new):
+                draft.delete(old)
+            elif not is_same:
+                draft.put(new)
+        self._line.tell(draft, keys)
 
     async def _unlisted(self) -> list[Named]:
         """After a failure: of the names that it claimed or was to delete, those that hold nothing."""
@@ -225,10 +206,3 @@ class Recorder:
         if gone:
             self._turns.leave_doubt = FREED_SECONDS if self._names else 0
             await insist(self._guard.state, actor, forget)
-
-
-def _last_segment(location: str, read: Rule | None, base: str) -> str | None:
-    """A header may hold just the id, or the record's address. That must be the one at which it is read."""
-    *above, last = location.partition("?")[0].partition("#")[0].rstrip("/").split("/")
-    expected = read.path.removeprefix(base.strip("/")).strip("/").split("/")[:-1] if read else []
-    return unquote(last) if last and (not above or above[len(above) - len(expected) :] == expected) else None

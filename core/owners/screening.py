@@ -69,6 +69,12 @@ def header(headers: Headers, wanted: str) -> str:
     return ", ".join(value for name, value in headers if name.lower() == wanted)
 
 
+def is_plain_text(headers: Headers) -> bool:
+    media = header(headers, "content-type")
+    is_text = bool(_is_json(media)) or media.lower().startswith("text/")
+    return is_text and header(headers, "content-encoding").lower() in ("", "identity")
+
+
 def require_passable(rule: Rule, status: int, headers: Headers) -> None:
     """Of an answer whose body is yet to come."""
     is_empty = status in (204, 304) or header(headers, "content-length") == "0"

@@ -7,12 +7,17 @@ from gatekeeper.core.owners import answers, documents, embedded
 from gatekeeper.core.owners.guard import Guard
 from gatekeeper.core.owners.inputs import Inputs
 from gatekeeper.core.owners.lists import Lists, Records, is_cut
+from gatekeeper.core.owners.upkeep import Upkeep
+from gatekeeper.core.pacing import in_slices
 from gatekeeper.core.policies.pointers import Pointer
 from gatekeeper.core.policies.rules import Collection, Mention, Policy, Rule
 
 
 class Sieve:
-    def __init__(self, guard: Guard, lists: Lists, policy: Policy, rule: Rule, inputs: Inputs) -> None:
+    def __init__(
+        self, guard: Guard, lists: Lists, policy: Policy, rule: Rule, inputs: Inputs, upkeep: Upkeep | None = None
+    ) -> None:
+        self._upkeep = upkeep
         self._guard = guard
         self._lists = lists
         self._policy = policy
@@ -47,10 +52,15 @@ class Sieve:
                     return True
         return False
 
+    async def visible(self, collection: Collection, rows: list[answers.Row]) -> list[answers.Row]:
+        if self._upkeep:
+            await self._upkeep.go_through(collection, rows)
+        return [row async for some in in_slices(rows) for row in self._guard.in_sight(collection, some)]
+
     async def in_sight(self, collection: Collection) -> Records:
         """All that the service has and the caller may view."""
         records = await self._lists.completed(collection, self._guard.parents_in_sight)
-        return dict(await self._guard.visible(collection, list(records.items())))
+        return dict(await self.visible(collection, list(records.items())))
 
     async def _list(self, body: bytes, shows: Mention) -> bytes:
         collection = shows.collection
@@ -60,7 +70,7 @@ class Sieve:
             parents = self._guard.parents_in_sight(self._policy.collections[collection.parent])
             rows = list((dict(rows) | await self._lists.under(collection, parents)).items())
         self.note_beside(body)
-        return self.around(body, shows, await self._guard.visible(collection, rows))
+        return self.around(body, shows, await self.visible(collection, rows))
 
     def _beside(self) -> list[Mention]:
         """What is embedded in the answer but outside its list. Of several in one array, each has its own items."""
@@ -104,6 +114,11 @@ class Sieve:
 
     async def _one(self, body: bytes, shows: Mention) -> bytes:
         rows = await answers.rows_of(answers.records_in(body, shows.pointer), shows)
+        if rows and shows.collection.fingerprint:
+            record = documents.find(body, shows.pointer.steps[:-1])[0]
+            if self._upkeep:
+                await self._upkeep.go_through(shows.collection, [(rows[0][0], record)])
+            self._guard.fits(shows.collection, rows[0][0], record)
         try:
             await self._guard.require("view", shows.collection, [rows[0][0] if rows else None])
         except Hidden:

@@ -1,4 +1,4 @@
-"""One write at a time to a collection or a name, over all gateways, and a memory of writes that are in doubt."""
+"""One write at a time to a name that has no tag, over all gateways, and a memory of writes that are in doubt."""
 
 import asyncio
 import time

@@ -55,8 +55,8 @@ def shipped_for(service: Service) -> str:
 
 
 def offered_for(service: Service) -> Policy:
-    """The service's policy or, while it has none, the shipped one: records can be assigned before that is on."""
-    policy = service.policy or shipped_for(service)
+    """The service's policy or, while it has none, its last or the shipped one, whose records can be assigned."""
+    policy = service.policy or service.former_policy or shipped_for(service)
     return read(policy) if policy else Policy({}, [])
 
 
@@ -125,6 +125,9 @@ class _Reader:
             values[key] = _missing(values.get(key) or getattr(self._file, key))
         if (url := values.get("url")) and not (url.startswith("/") and url.count("{id}") == 1):
             raise Invalid('url must be a whole path with {id} in it, as in "/api/notes/{id}/".')
+        is_text = values["ids"] in ("text", "caseless")
+        if values.setdefault("tag", self._file.strict and is_text) and not is_text:
+            raise Invalid("Only a text can carry a tag.")
         self._collections[name] = Collection(name, **values)
 
     def _paging_in(self, table: dict[str, Any], where: str) -> Paging | None:

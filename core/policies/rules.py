@@ -1,7 +1,7 @@
 """A policy once it has been read, and the rule that it has for a request."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from typing import Any, Literal
 
 from msgspec import Struct
@@ -28,6 +28,9 @@ class Collection(Struct, frozen=True):
     url: str = ""  # the path that stands for a record where references are URLs, with {id} in it
     missing: Missing | None = None
     missing_reference: Missing | None = None
+    fingerprint: tuple[str, ...] = ()  # fields of a record that tell it from another with the same id
+    tag: bool = False  # a name that a client chooses carries its owner
+    kind: Literal["", "farm", "reference"] = ""
 
     def id_in(self, value: object) -> str | None:
         """The one spelling of the id that this value gives, or None."""
@@ -101,6 +104,10 @@ class Rule(Struct, frozen=True, kw_only=True, dict=True):
         return list(dict.fromkeys([*(one.collection for one in mentions), *(one for one, _ in self.adds)]))
 
     @cached_property
+    def made(self) -> list[Collection]:
+        return [*dict.fromkeys([*(one.collection for one in (*self.chooses, *self.returns)), *dict(self.adds)])]
+
+    @cached_property
     def changes_owners(self) -> bool:
         return bool(self.chooses or self.returns or self.adds or self.deletes)
 
@@ -149,9 +156,11 @@ class Policy:
         # Literals before placeholders, from the left, as in the registry.
         self.rules = sorted(rules, key=lambda rule: list(map(_is_placeholder, rule.segments)))
         self.chosen = {mention.collection for rule in rules for mention in rule.chooses}
+        self.tagged = {collection for collection in self.chosen if collection.tag}
         self.counted = {collection for rule in rules for collection, _ in rule.adds}
         self.seeded = [collection for collection in collections.values() if collection.seeded]
         self._base_length = len(base.strip("/").split("/")) if base.strip("/") else 0
+        self.list_of, self.read_of = cache(self.list_of), cache(self.read_of)  # type: ignore[method-assign]
         self._described = lru_cache(64)(self._search)  # each request asks several times
         self._by_size: dict[tuple[str, int], list[Rule]] = {}
         for rule in self.rules:

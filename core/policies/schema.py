@@ -1,6 +1,6 @@
 """The tables of a policy's file, and their keys. docs/policy-format.md describes each."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
@@ -39,6 +39,9 @@ class CollectionTable(Struct):
     parent: str = ""
     keep_days: Annotated[float, Meta(ge=0, le=10**5)] = 0
     url: str = ""
+    fingerprint: tuple[str, ...] = ()
+    tag: bool = False
+    kind: Literal["farm", "reference"] = "farm"  # only where it is given
     missing: Status | Missing | None = None
     missing_reference: Status | Missing | None = None
     question: Several = ()

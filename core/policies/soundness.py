@@ -12,6 +12,8 @@ def check_route(policy: Policy, rule: Rule) -> None:
     """A description takes the place of what would protect a route without one, so it must not do less."""
     if not rule.path and rule.keeps_apart:
         raise Invalid("The service's root can only be described as a route with nothing to judge.")
+    if len({bool(collection.kind) for collection in rule.made}) > 1:
+        raise Invalid("Give a kind to all of the collections that this route creates in, or to none.")
     changing = [mention for mention in rule.needs if mention.action != "view"]
     if changing and all(mention.pointer.optional for mention in changing) and not rule.all_if_empty:
         raise Invalid("The record that this route changes or deletes cannot be left out. Remove the ?.")
@@ -44,5 +46,8 @@ def check_collection(policy: Policy, collection: Collection) -> None:
             raise Invalid(f"Since {reason}, a GET route with no placeholder must show it as a list.")
         if holds and listing and listing.keeps and not (collection.list_limit or listing.paging):
             raise Invalid(f"Since {reason}, and its list may come in pages, give a page's size as list_limit.")
+    read = policy.read_of(collection)
+    if collection.fingerprint and not (listing or (read and read.shows)):
+        raise Invalid("For its fingerprint, a GET route must show its list, or show one record by its id.")
     if collection.parent and not policy.parent_key(collection):
         raise Invalid(f'With a parent, the route that lists it needs uses.{collection.parent} = "query.NAME?".')

@@ -14,8 +14,8 @@ class TenantEntry(Struct):
     code: str
     name: str = ""
     active: bool = True
-    farms_apart: bool = False
     farms: tuple[str, ...] = ()
+    farms_apart: bool = False
 
 
 class ServiceEntry(Struct):

@@ -40,6 +40,13 @@ def _services(restored: Succession) -> Iterator[str]:
             yield f"In the backup, tenants share their materials in {now.name}. Make them private again."
 
 
+def _records_since(restored: Succession) -> Iterator[str]:
+    for service in () if restored.is_later else restored.saved_services():
+        if service.policy:
+            page = f"/admin/services/{service.id}/policy/"
+            yield f"What {service.name} has gained since the backup may have no owner, and is then hidden. See {page}"
+
+
 def _doubts(restored: Succession) -> Iterator[str]:
     if not set(restored.doubted).isdisjoint(farmcalendar.MATERIAL_COLLECTIONS):
         yield f"Fertilizers and pesticides newer than the backup are hidden if they have no owner. See {HIDDEN_PAGE}"
@@ -49,7 +56,7 @@ def _doubts(restored: Succession) -> Iterator[str]:
             yield "Activities do not say how new they are: catalog.default_tenant gets all with no parcel and no owner."
 
 
-CHECKS: list[Callable[[Succession], Iterator[str]]] = [_kept_owners, _services, _doubts]
+CHECKS: list[Callable[[Succession], Iterator[str]]] = [_kept_owners, _services, _records_since, _doubts]
 
 
 def lines(restored: Succession) -> list[str]:

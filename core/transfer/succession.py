@@ -11,7 +11,19 @@ from msgspec.structs import replace
 
 from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.farms import farmcalendar
-from gatekeeper.stores.records import Doubt, Farm, Owner, Ownership, Parcel, Record, Seeding, Service, Tenant, User
+from gatekeeper.stores.records import (
+    Doubt,
+    Farm,
+    Owner,
+    Ownership,
+    Parcel,
+    Record,
+    Route,
+    Seeding,
+    Service,
+    Tenant,
+    User,
+)
 
 Records = dict[str, dict[str, Record]]  # by kind and id
 
@@ -52,6 +64,11 @@ class Succession:
 
     def has(self, record_type: type[Record], record_id: str | None) -> bool:
         return record_id in self._held.get(record_type.kind, ())
+
+    def saved_services(self) -> list[Service]:
+        """Those that were in use."""
+        used = {getattr(route, "service_id", None) for route in self._held.get(Route.kind, {}).values()}
+        return [one for one in self._held.get(Service.kind, {}).values() if isinstance(one, Service) and one.id in used]
 
     def services(self) -> list[tuple[Service, Service | None]]:
         """Each of the replaced store's, with the backup's."""

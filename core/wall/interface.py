@@ -7,6 +7,8 @@ from gatekeeper.core.memory.draft import Actor
 from gatekeeper.core.wall.replies import Reply
 from gatekeeper.upstream.answer import Headers
 
+Rewrite = Callable[[bytes, bool], bytes]  # of each piece of an answer, and whether it is the last
+
 
 class Judged(Protocol):
     """One admitted request. If it `streams`, call `check_url` and forward it; if not, call `read` or `write`."""
@@ -39,6 +41,9 @@ class Judged(Protocol):
 
     def require_passable(self, status: int, headers: Headers) -> None:
         """Refuse to stream an answer that begins like this."""
+
+    def rewriting(self, status: int, headers: Headers) -> tuple[Headers, Rewrite | None]:
+        """The headers with which to stream that answer, and what to do to its body."""
 
     async def read(self, relocate: Callable[[str], str]) -> Reply: ...
 

@@ -1,9 +1,9 @@
 """Sends a request whose answer is held whole, and words its failure."""
 
 import asyncio
+from collections.abc import Iterable
 
 from gatekeeper.core.errors import BadGateway, Refusal
-from gatekeeper.core.pacing import SLICE_BYTES
 from gatekeeper.core.wall.replies import Reply
 from gatekeeper.upstream.errors import AnswerTooLargeError, UpstreamError, UpstreamTimeoutError
 from gatekeeper.upstream.exchange import Exchange
@@ -26,7 +26,7 @@ def refusal_for(error: Exception, limit: int = 0) -> Refusal:
     return unfilterable(cause)
 
 
-async def reply_to(exchange: Exchange, limit: int, upload: bytes | None = None) -> Reply:
+async def reply_to(exchange: Exchange, limit: int, upload: Iterable[bytes] | None = None) -> Reply:
     """With all of its headers. `upload` is the body of an exchange that was opened without one."""
     uploading = None
     try:
@@ -42,7 +42,7 @@ async def reply_to(exchange: Exchange, limit: int, upload: bytes | None = None) 
             uploading.cancel()
 
 
-async def _upload(exchange: Exchange, body: bytes) -> None:
-    for start in range(0, len(body), SLICE_BYTES):
-        await (exchange.write(body[start : start + SLICE_BYTES]) or asyncio.sleep(0))
+async def _upload(exchange: Exchange, pieces: Iterable[bytes]) -> None:
+    for piece in pieces:
+        await (exchange.write(piece) or asyncio.sleep(0))
     exchange.end()

@@ -71,7 +71,15 @@ COLLECTIONS = [
 ]
 
 
-_NOT_SHOWN = ("password_hash", "admin_access", "email_set_by", "email_unproven", "was_guest", "knows_strict")
+_NOT_SHOWN = (
+    "password_hash",
+    "admin_access",
+    "email_set_by",
+    "email_unproven",
+    "was_guest",
+    "knows_strict",
+    "former_policy",
+)
 
 
 @cache

@@ -3,6 +3,7 @@
 import asyncio
 
 from gatekeeper.core.errors import Refusal
+from gatekeeper.core.wall.interface import Rewrite
 from gatekeeper.handlers import refusals
 from gatekeeper.handlers.api.base import BearerHandler
 from gatekeeper.upstream.answer import Headers
@@ -12,6 +13,7 @@ class AnsweringHandler(BearerHandler):
     """Call `begin`, and then `finish` for an answer in one piece, or `send` for each piece and `send_last`."""
 
     body_read = False  # the request's, to its end
+    rewrite: Rewrite | None = None  # for a streamed answer's body, once it has begun
     _flushing: asyncio.Future[None] | None = None
 
     def begin_answer(self, status: int, upstream_headers: Headers, reason: str = "") -> None:

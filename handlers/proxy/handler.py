@@ -13,6 +13,7 @@ from gatekeeper.core.access.trace import Trace
 from gatekeeper.core.audit.trail import Concern
 from gatekeeper.core.errors import BadGateway, Refusal
 from gatekeeper.core.judging import judged
+from gatekeeper.core.owners.placing import HEADER as PLACE_HEADER
 from gatekeeper.core.registry.router import Match
 from gatekeeper.core.traffic import Contact
 from gatekeeper.core.urls import paths
@@ -116,9 +117,8 @@ class ProxyHandler(AnsweringHandler):
         gateway, method = self.gateway, self.method
         query = paths.last_values(self.request.query) if match.service.last_query_value else self.request.query
         outgoing = self._headers_for_upstream(caller)
-        request = judged(
-            gateway, self.caller, match, method, query, outgoing, None, self._trace, self._length != 0, self._own_url
-        )
+        about = self._length != 0, self._own_url, self.request.headers.get(PLACE_HEADER, "")
+        request = judged(gateway, self.caller, match, method, query, outgoing, None, self._trace, *about)
         if handshake is not None:
             handshake.require_passable(gateway.state.view, caller, match, request)
         target = f"{match.upstream.path}/{match.path}{query and '?'}{query}"
@@ -179,6 +179,7 @@ class ProxyHandler(AnsweringHandler):
         passed = headers.for_client(upstream_headers, self.relocate, self._match.upstream.origin.host)
         if self._streamed is not None and status != 101:
             self._streamed.require_passable(status, passed)
+            passed, self.rewrite = self._streamed.rewriting(status, passed)
         elif _EXPOSED in self.answer_headers and isinstance(self._relay, Held):  # a script may need its paging
             self.answer_headers[_EXPOSED] += "".join(f", {name}" for name, _ in passed if name.lower() not in _PLAIN)
         self.begin(status, passed, reason)

@@ -84,19 +84,23 @@ class Streamed:
                 self.forwarded = True
             answer = await exchange.head()
             client.begin_answer(answer.status, answer.headers, answer.reason)
-            piece = answer.take()
+            piece, rewrite = answer.take(), client.rewrite or _as_it_is
             if answer.complete:
                 if client.request.method == "HEAD" or answer.status in (204, 304):
                     client.flush()  # so that Tornado leaves the headers as they are
-                client.finish(piece)
+                client.finish(rewrite(piece, True))
                 return
             while not answer.complete or answer.chunks:
-                await client.send(piece)
+                await client.send(rewrite(piece, False))
                 piece = await exchange.read()
         except UpstreamError as error:
             raise refusal_for(error) from error
         # With its end, or a client that leaves as soon as it has all the bytes would seem to have left early.
-        await client.send_last(piece)
+        await client.send_last(rewrite(piece, True))
+
+
+def _as_it_is(piece: bytes, is_last: bool) -> bytes:
+    return piece
 
 
 class _Answers:

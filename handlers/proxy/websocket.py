@@ -11,7 +11,7 @@ from tornado.iostream import StreamClosedError
 from gatekeeper.core.access.callers import Caller
 from gatekeeper.core.errors import BadGateway, Forbidden, NotFound, Refusal
 from gatekeeper.core.memory.view import View
-from gatekeeper.core.owners.elsewhere import is_exempt
+from gatekeeper.core.owners.targets import sees_everything
 from gatekeeper.core.policies import reading
 from gatekeeper.core.registry.router import Match
 from gatekeeper.core.wall.interface import Judged
@@ -54,7 +54,7 @@ class Handshake:
             raise Refusal(message, status=501, code="no_upgrade")
         service = match.service
         passes = service.access != "scoped" and (judged is None or judged.streams)
-        if passes and service.policy and not is_exempt(view, caller):
+        if passes and service.policy and not sees_everything(view, caller, service):
             policy = reading.read(service.policy)
             rule = policy.described("GET", match.segments, match.route.shape)
             passes = rule is not None and (rule.file or not policy.strict)

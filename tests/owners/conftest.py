@@ -1,6 +1,7 @@
 import pytest
 
-from tests.support.sister_services import Behind
+from gatekeeper.core.directory import services
+from tests.support.sister_services import Behind, lax
 
 
 def _behind(name):
@@ -12,3 +13,10 @@ def _behind(name):
 
 
 irrigation, pdm, weather, reporting = map(_behind, ("irrigation", "pdm", "weather_data", "reporting"))
+
+
+@pytest.fixture
+def untagged(io_loop, world, irrigation):
+    """Irrigation under the policy of release 0.2, whose names carry no tag."""
+    io_loop.run_sync(lambda: world.change(services.update, "IRM", {"policy": lax("irrigation")}))
+    return irrigation

@@ -93,7 +93,7 @@ async def test_one_page_assigns_the_older_records_and_turns_the_policy_on(world,
     assert await threats(bees) == ["Olive fly", "<b>Ours</b>"]
 
 
-async def test_the_admin_api_lists_and_assigns_records(world, irrigation):
+async def test_the_admin_api_lists_and_assigns_records(world, untagged, irrigation):
     irrigation.service.datasets["old"] = rows("old")
     user, url = await irrigation.as_("bees_admin"), "/api/admin/services/IRM/records/"
     admin, bees = await world.client("admin"), world.tenant_id("bees")

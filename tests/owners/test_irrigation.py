@@ -40,7 +40,7 @@ async def test_a_dataset_is_its_tenants_and_to_others_does_not_exist(irrigation)
 
 
 @on_both_stores
-async def test_a_taken_name_is_409_the_owner_appends_and_a_delete_frees_it(irrigation):
+async def test_a_taken_name_is_409_the_owner_appends_and_a_delete_frees_it(untagged, irrigation):
     owner, other = await irrigation.as_("viewer", "bees_admin")
     service = irrigation.service
     await owner.post("dataset/", rows("north"))
@@ -56,7 +56,7 @@ async def test_a_taken_name_is_409_the_owner_appends_and_a_delete_frees_it(irrig
     assert [(await client.get("dataset/north/")).status for client in (owner, other)] == [404, 200]
 
 
-async def test_a_name_that_holds_nothing_is_not_kept(irrigation):
+async def test_a_name_that_holds_nothing_is_not_kept(untagged, irrigation):
     first, second = await irrigation.as_("viewer", "bees_admin")
     assert (await first.post("dataset/", [{"dataset_id": "rejected"}])).status == 422
     await first.post("dataset/", rows("vanished"))
@@ -82,14 +82,14 @@ async def test_a_name_that_holds_nothing_is_not_kept(irrigation):
     ],
     ids=lambda value: str(value)[:60],
 )
-async def test_an_upload_that_cannot_be_judged_is_not_sent(irrigation, body, headers, status):
+async def test_an_upload_that_cannot_be_judged_is_not_sent(untagged, irrigation, body, headers, status):
     owner, other = await irrigation.as_("viewer", "bees_admin")
     await owner.post("dataset/", rows("north"))
     answer = await other.post("dataset/", body=body, headers={"Content-Type": "application/json"} | headers)
     assert (answer.status, len(irrigation.service.writes)) == (status, 1)
 
 
-async def test_a_large_upload_is_judged_to_its_last_row_and_arrives_whole(irrigation):
+async def test_a_large_upload_is_judged_to_its_last_row_and_arrives_whole(untagged, irrigation):
     owner, other = await irrigation.as_("viewer", "bees_admin")
     await owner.post("dataset/", rows("north"))
     large = rows("λόφος") * 50_000

@@ -14,10 +14,10 @@ from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule, run_state_machine_as_test
 
-from gatekeeper.core.directory import users
+from gatekeeper.core.directory import services, users
 from gatekeeper.core.owners import ledger
 from tests.support import gateways
-from tests.support.sister_services import Behind
+from tests.support.sister_services import Behind, lax
 
 LONG = os.environ.get("GATEKEEPER_LONG_TESTS") == "1"
 NAMES = ("one", "two", "three", "reader", "admin")
@@ -54,7 +54,8 @@ class Owners(RuleBasedStateMachine):
             {"username": name, "tenant": tenant or "", "read_only": name == "reader", "platform_admin": name == "admin"}
             for name, tenant in self.tenant_of.items()
         ]
-        self.run(running.apply(tenants=[{"code": code} for code in self.tenants], users=people))
+        self.run(running.apply(tenants=[{"code": code, "farms_apart": False} for code in self.tenants], users=people))
+        self.run(running.change(services.update, "IRM", {"policy": lax("irrigation")}))
         self.behind = {name: self.run(Behind.start(running, name, self.cleanup)) for name in CODES}
         self.clients = {(name, user): self.run(self.behind[name].as_(user)) for name in CODES for user in NAMES}
         self.owners = {(kind, key): "common" for kind in KINDS for key in self.table(kind)}
@@ -147,7 +148,7 @@ class Owners(RuleBasedStateMachine):
     def move_user(self, user, random):
         if random.random() < 0.2:
             self.tenants.append(f"t{len(self.tenants)}")
-            self.run(self.running.apply(tenants=[{"code": self.tenants[-1]}]))
+            self.run(self.running.apply(tenants=[{"code": self.tenants[-1], "farms_apart": False}]))
         code = self.tenant_of[user] = random.choice([None, *self.tenants])
         tenant = self.running.view.tenants.named(code or "")
         self.run(self.running.change(users.update, self.running.user(user).id, {"tenant_id": tenant and tenant.id}))

@@ -1,20 +1,16 @@
 """The moment before an owner is stored, lost answers, crashes, and two gateways."""
 
 import asyncio
-import time
-
-from msgspec.structs import replace
 
 from gatekeeper.core.owners import ledger
-from gatekeeper.stores.records import Turn
 from tests.owners.test_irrigation import POINT, location_ids, rows
-from tests.owners.test_pdm import names, threats
-from tests.support.http import eventually, multipart
+from tests.owners.test_pdm import threats
+from tests.support.http import eventually
 from tests.support.mongod import on_both_stores
 
 
 @on_both_stores
-async def test_two_tenants_create_at_once_on_two_gateways(world, start, irrigation):
+async def test_two_tenants_create_at_once_on_two_gateways(world, start, untagged, irrigation):
     second = await start()
     olives = [await irrigation.as_("viewer", at=gateway) for gateway in (world, second)]
     bees = [await irrigation.as_("bees_admin", at=gateway) for gateway in (world, second)]
@@ -78,7 +74,7 @@ async def test_a_write_that_lands_late_is_not_given_to_the_next_maker(world, irr
     assert [await location_ids(client) for client in (first, second)] == [[1], [3]]
 
 
-async def test_a_name_stays_taken_while_an_upload_to_it_is_in_doubt(irrigation):
+async def test_a_name_stays_taken_while_an_upload_to_it_is_in_doubt(untagged, irrigation):
     first, second = await irrigation.as_("viewer", "bees_admin")
     late = irrigation.service.lose("POST")
     assert (await first.post("dataset/", rows("north"))).status == 502
@@ -87,32 +83,6 @@ async def test_a_name_stays_taken_while_an_upload_to_it_is_in_doubt(irrigation):
     assert (await second.post("dataset/", rows("north"))).status == 409
     assert (await first.post("dataset/", rows("north"))).status == 200
     late.open()
-
-
-async def test_after_a_crash_an_upload_of_many_waits_until_the_doubt_is_over(world, pdm):
-    other, same = await pdm.as_("bees_admin", "viewer")
-    upload = "pest-model/upload-excel/", multipart([("excel_file", "rust")])
-    olives, now = world.tenant_id("olives"), time.time()
-    left_behind = Turn(id="PDM rule", holder="crashed", party=olives, held_until=now - 1, expires_at=now + 300)
-    await world.change(lambda draft: draft.put(left_behind))
-    refused = await other.post(upload[0], **upload[1])
-    assert (refused.status, refused.json["code"], pdm.service.writes) == (503, "busy", [])
-    assert (await same.post(upload[0], **upload[1])).status == 200  # whatever lands late is theirs anyway
-
-    await world.change(lambda draft: draft.put(replace(draft.turns["PDM rule"], doubts=((olives, now - 1),))))
-    assert (await other.post(upload[0], **upload[1])).status == 200
-    assert await names(other, "pest-model/", "pests") == ["rust"]
-
-
-async def test_an_upload_that_lost_its_turn_claims_nothing(world, pdm):
-    user, gate = await pdm.as_("viewer"), pdm.service.hold("POST")
-    uploading = asyncio.ensure_future(user.post("pest-model/upload-excel/", **multipart([("excel_file", "rust")])))
-    await gate.reached.wait()
-    await world.change(lambda draft: draft.put(replace(draft.turns["PDM pest-model"], holder="another gateway")))
-    pdm.service.add(pdm.service.pests, name="made by that one")
-    gate.open()
-    await uploading
-    assert await names(user, "pest-model/", "pests") == []
 
 
 async def test_an_answer_is_withheld_if_the_record_changed_hands_meanwhile(world, irrigation):

@@ -1,0 +1,61 @@
+"""A name that a client chooses goes to the service behind a tag, which says whose it is. No client sees the tag."""
+
+import re
+from functools import lru_cache
+from hashlib import sha256
+
+from gatekeeper.core.memory.view import View
+from gatekeeper.stores.records import TAG, Owner, tag_of
+
+_IN_BYTES = re.compile(TAG.pattern.encode())
+_BEGUN = re.compile(rb"g(?:k[0-9a-f]{0,22})?\Z")
+_LONGEST = 25
+
+
+@lru_cache(4096)
+def _hash(record_id: str) -> str:
+    return sha256(record_id.encode()).hexdigest()[:10]
+
+
+def tag_for(owner: Owner, number: int = 0) -> str:
+    """One maker may have several records of a name, on different farms. Each has its own `number`."""
+    maker = f"{_hash(owner.maker_id)}{number:02x}" if owner.maker_id else ""
+    return f"gk{_hash(owner.party)}{maker}-"
+
+
+def bare(record_id: str) -> str:
+    return record_id[len(tag_of(record_id)) :]
+
+
+class Bearers:
+    """Reads tags back, for records whose stored owners are lost."""
+
+    def __init__(self, view: View) -> None:
+        self._tenants = {_hash(tenant.id): tenant.id for tenant in view.tenants}
+        self._users = {_hash(user.id): user.id for user in view.users}
+
+    def owner(self, key: str, record_id: str) -> Owner:
+        """Nobody's, if the tag is of a tenant that the store does not know."""
+        found = TAG.match(record_id)
+        party, maker = found.groups() if found else ("", None)
+        if party in self._tenants:  # an unknown maker leaves it to those who may see the whole tenant
+            return Owner(id=key, tenant_id=self._tenants[party], maker_id=maker and self._users.get(maker, maker))
+        return Owner(id=key, user_id=self._users.get(party))
+
+
+def removed(text: bytes) -> bytes:
+    return _IN_BYTES.sub(b"", text)
+
+
+class Remover:
+    """The same for an answer that comes in pieces."""
+
+    def __init__(self) -> None:
+        self._held = b""
+
+    def __call__(self, piece: bytes, is_last: bool) -> bytes:
+        text = self._held + piece
+        begun = None if is_last else _BEGUN.search(text, max(len(text) - _LONGEST, 0))
+        end = begun.start() if begun else len(text)
+        self._held = text[end:]
+        return removed(text[:end])

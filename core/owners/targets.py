@@ -1,0 +1,47 @@
+"""What `decide` is asked about a record under a policy."""
+
+from gatekeeper.core.access.callers import Caller
+from gatekeeper.core.access.decision import Sort, Target
+from gatekeeper.core.directory import scopes
+from gatekeeper.core.directory.guests import is_kept_apart
+from gatekeeper.core.memory.view import View
+from gatekeeper.core.policies import reading
+from gatekeeper.stores.records import Farm, Owner, Parcel, Service, User
+
+NOBODY = "-"  # for a maker, where only a right on the whole tenant counts
+
+
+def is_alone(view: View, user: User, service: Service) -> bool:
+    """Whether there is no other tenant to keep out. One that was deleted counts for as long as it has records."""
+    return not is_kept_apart(view, user) and all(map(view.tenants.get, view.holdings.tenant_ids(service.id)))
+
+
+def sees_everything(view: View, caller: Caller, service: Service) -> bool:
+    if caller.user.platform_admin or not service.policy:
+        return True
+    return is_alone(view, caller.user, service) and not any(tenant.farms_apart for tenant in view.tenants)
+
+
+def target_of(view: View, service: Service, owner: Owner) -> Target:
+    if owner.common:
+        return Target(service, "common")
+    tenant = view.tenants.get(owner.tenant_id)
+    if tenant is None or not tenant.farms_apart:
+        return Target(service, "owned", owner.tenant_id, user_id=owner.user_id)
+    collection = reading.offered_for(service).collections.get(owner.id.split(" ", 2)[1])
+    sort: Sort = collection.kind if collection else ""
+    place = scopes.place_at(view, owner.place) if sort == "farm" else None
+    if place is not None and tenant_of(view, place) == tenant.id:
+        return at_place(view, service, place)
+    # A record does not follow a farm that is sold or deleted. It is then as if it had never had a place.
+    return Target(service, "owned", tenant.id, sort=sort, maker_id=owner.maker_id or (NOBODY if owner.place else None))
+
+
+def at_place(view: View, service: Service, place: Farm | Parcel) -> Target:
+    farm_id, parcel_id = (place.id, None) if isinstance(place, Farm) else (place.farm_id, place.id)
+    return Target(service, "owned", tenant_of(view, place), farm_id, parcel_id, sort="farm")
+
+
+def tenant_of(view: View, place: Farm | Parcel) -> str | None:
+    farm = scopes.farm_of(view, place)
+    return None if farm is None or farm.gone or place.gone else farm.tenant_id

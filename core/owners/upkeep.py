@@ -1,0 +1,138 @@
+"""Keeps the stored owners true by what a service's lists show, after a restore of either side."""
+
+import time
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from weakref import WeakKeyDictionary
+
+from msgspec.structs import replace
+
+from gatekeeper.core.errors import BadGateway, Unavailable
+from gatekeeper.core.memory.draft import SYSTEM, Draft
+from gatekeeper.core.memory.owners import Holdings
+from gatekeeper.core.memory.state import State
+from gatekeeper.core.owners import answers, fingerprints, ledger, tags
+from gatekeeper.core.owners.answers import Row
+from gatekeeper.core.owners.lists import Lists
+from gatekeeper.core.pacing import in_slices
+from gatekeeper.core.policies import reading
+from gatekeeper.core.policies.rules import Collection
+from gatekeeper.stores.records import Owner, Service, tag_of
+
+SETTLED_SECONDS = 10  # a record that has had no owner for so long is not one that another gateway has just made
+MAX_REMEMBERED = 50_000
+
+Mended = tuple[Owner | None, Owner]  # as it is stored, and as it should be
+
+
+class _Memory:
+    def __init__(self) -> None:
+        self.ownerless_since: dict[tuple[str, str], float] = {}
+        self.listed: set[str] = set()  # the collections that have been gone through since the start
+
+
+_memories: WeakKeyDictionary[State, _Memory] = WeakKeyDictionary()
+
+
+class Upkeep:
+    def __init__(self, state: State, service: Service, lists: Lists, may_be_partial: bool = False) -> None:
+        """`may_be_partial`: a client's query may have left fields out of the records."""
+        self._state = state
+        self._service = service
+        self._lists = lists
+        self._policy = reading.offered_for(service)
+        self._may_be_partial = may_be_partial
+        self._memory = _memories.get(state) or _memories.setdefault(state, _Memory())
+
+    def _key(self, collection: Collection, record_id: str | None = None) -> str:
+        return ledger.key_of(self._service, collection, record_id)
+
+    def _holdings(self, collection: Collection) -> Holdings:
+        return self._state.view.holdings.of(self._key(collection))
+
+    async def once(self, collection: Collection) -> None:
+        """The store may be an older one than the service has seen. Names then get their owners back from their tags."""
+        if self._key(collection) not in self._memory.listed:
+            with suppress(BadGateway):
+                await self.go_through(collection, list((await self._lists.of(collection)).items()))
+                self._memory.listed.add(self._key(collection))
+
+    async def go_through(self, collection: Collection, rows: Sequence[Row]) -> None:
+        """A store that is away only puts this off: what has no owner stays hidden."""
+        by_record = self._holdings(collection).by_record
+        with suppress(Unavailable):
+            if ownerless := [record_id for record_id, _ in rows if record_id not in by_record]:
+                await self._hear_of(collection, ownerless)
+                await self._read_tags(collection, ownerless)
+                await self._find_new_seeds(collection, rows)
+            if collection.fingerprint:
+                await self._take_fingerprints(collection, rows)
+
+    async def _hear_of(self, collection: Collection, record_ids: list[str]) -> None:
+        since, key, now = self._memory.ownerless_since, self._key(collection), time.monotonic()
+        if len(since) + len(record_ids) > 2 * MAX_REMEMBERED:
+            since.clear()
+        firsts = [since.setdefault((key, one), now) for one in record_ids[:MAX_REMEMBERED]]
+        if len(firsts) < len(record_ids) or now - max(firsts) < SETTLED_SECONDS:
+            await self._state.catch_up_unless_away()
+
+    async def _read_tags(self, collection: Collection, record_ids: list[str]) -> None:
+        if collection in self._policy.tagged and (tagged := list(filter(tag_of, record_ids))):
+            bearers = tags.Bearers(self._state.view)
+            async for some in in_slices(tagged):
+                await self._mend((None, bearers.owner(self._key(collection, one), one)) for one in some)
+
+    async def _take_fingerprints(self, collection: Collection, rows: Sequence[Row]) -> None:
+        """For owners that have none: those that an admin assigned, seeds, and those from before."""
+        to_record = answers.to_record(self._policy, collection)
+        async for some in in_slices(rows):
+            by_record, mended = self._holdings(collection).by_record, list[Mended]()
+            for record_id, row in some:
+                holding = by_record.get(record_id)
+                if holding and not fingerprints.is_current(collection, holding.fingerprint(record_id)):
+                    found = fingerprints.of(collection, to_record(row), needs_all=self._may_be_partial)
+                    owner = holding.owner_of(record_id)
+                    mended += [(owner, replace(owner, fingerprint=found))] if found is not None else []
+            await self._mend(mended)
+
+    async def renew(self, collection: Collection, record_ids: Sequence[str]) -> None:
+        """After an edit through the gateway, which may have changed a fingerprint's fields."""
+        with suppress(BadGateway, Unavailable):
+            records = await self._lists.by_ids(collection, record_ids)
+            owners = ((self._state.view.owners.get(self._key(collection, one)), records[one]) for one in records)
+            await self._mend(
+                (owner, replace(owner, fingerprint=found))
+                for owner, record in owners
+                if owner and (found := fingerprints.of(collection, record)) not in (None, owner.fingerprint)
+            )
+
+    async def _find_new_seeds(self, collection: Collection, rows: Sequence[Row]) -> None:
+        """A service whose database was made anew has none of the common records, and as many that have no owner."""
+        shelf = self._key(collection, ledger.COMMON)
+        old = {owner.id: owner for owner in self._state.view.owners.where(shelf=shelf)} if collection.seeded else {}
+        if not old or any(self._key(collection, record_id) in old for record_id, _ in rows):
+            return
+        with suppress(BadGateway):
+            keys = [self._key(collection, one) for one in await self._lists.whole(collection) or ()]
+
+            def reseed(draft: Draft) -> None:
+                new = [key for key in keys if draft.owners.get(key) is None]
+                is_as_many = len(new) in (len(old), collection.seeded) and len(new) <= collection.seeded
+                if is_as_many and old.keys().isdisjoint(keys) and all(map(draft.owners.get, old)):
+                    draft.delete(*old.values())
+                    for key in new:
+                        draft.put(Owner(id=key, common=True))
+
+            await self._state.change(SYSTEM, reseed)
+
+    async def _mend(self, mended: Iterable[Mended]) -> None:
+        pending = [(before, after) for before, after in mended if self._state.view.owners.get(after.id) == before]
+
+        def mend(draft: Draft) -> None:
+            for before, after in pending:
+                if draft.owners.get(after.id) == before:
+                    draft.put(after)
+
+        if pending:
+            self._state.require_store()
+            await self._state.change(SYSTEM, mend)
