@@ -26,8 +26,9 @@ def require_nothing_to_judge(
     else:
         rule = policy.described(method, segments)
         passes = not policy.is_within(segments) and not (is_websocket and rule is None)
-        # With no routes, there is none that an admin could allow.
-        if passes and (policy.strict or view.routes.where(service_id=service.id)):
+        # With no routes, an upgrade finds none to allow. Whoever wrote strict = true has asked for them to be closed.
+        chose_strict = policy.strict and service.policy not in reading.SHIPPED
+        if passes and (chose_strict or view.routes.where(service_id=service.id)):
             start = f"{method.replace('HEAD', 'GET')} "
             allowed = tuple(route.removeprefix(start) for route in service.allowed_routes if route.startswith(start))
             only_reads = not policy.strict and admission.action_of(service, method, segments) == "view"

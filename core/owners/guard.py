@@ -175,7 +175,7 @@ class Guard:
             parcel_id = ids.spelled("uuid", _URN_START.sub("", value) if isinstance(value, str) else None)
             if parcel_id is None:
                 raise Hidden
-            await self.judge.catalog.settle_parcel(parcel_id)
+            await self.judge.catalog.settle_parcel(parcel_id, ledger.party_of(self.user))
             self._enforce_parcel(parcel_id, stored)
             self._parcels.append((parcel_id, stored))
 

@@ -49,7 +49,7 @@ async def _asked_for(guard: Guard, asked: str) -> Farm | Parcel:
     if scopes.place_at(guard.state.view, f"{kind}:{place_id}") is None:
         await guard.state.catch_up_unless_away()
     if kind == "parcel":
-        await guard.judge.catalog.settle_parcel(place_id)
+        await guard.judge.catalog.settle_parcel(place_id, ledger.party_of(guard.user))
     if (place := scopes.place_at(guard.state.view, f"{kind}:{place_id}")) is None:
         raise Hidden
     return place

@@ -17,8 +17,8 @@ class Places(Protocol):
 
     state: State
 
-    async def settle_parcel(self, parcel_id: str) -> None:
-        """Look it up, if the view lacks it."""
+    async def settle_parcel(self, parcel_id: str, party: str = "") -> None:
+        """Look it up, if the view lacks it. Parties take turns."""
 
 
 class Judge:

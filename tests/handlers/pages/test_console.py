@@ -187,6 +187,7 @@ async def test_the_overview_counts_and_charts_only_ones_own_tenant(world, admin)
 async def test_a_route_added_by_hand_is_proxied_and_its_failure_shows_on_the_overview(world, admin):
     route = {"base_url": f"http://127.0.0.1:{free_port()}/", "endpoint": "ping/", "methods": "GET"}
     await admin.post("/admin/services/RP/routes/new/", **route)
+    await admin.post("/admin/services/RP/allow/", route="GET ping", allow="yes")
     viewer = await world.client("viewer")
     assert (await viewer.get("/api/proxy/reporting/ping/")).status == 502
     assert "Reporting Open Failing" in (await admin.get("/admin/")).text
