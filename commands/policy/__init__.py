@@ -2,12 +2,13 @@
 
 import argparse
 
-from gatekeeper.commands.policy import check
+from gatekeeper.commands.policy import check, draft
 from gatekeeper.core.settings.schema import Settings
 
 THROWAWAY = True  # it reads no settings file, and opens no store of yours
 
 VERBS = {
+    "draft": (draft, "print a strict policy, from a service's OpenAPI document"),
     "check": (check, "prove a policy against the real service, as two tenants"),
 }
 
