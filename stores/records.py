@@ -249,6 +249,8 @@ class Ownership(Record, frozen=True, kw_only=True):
     farm_id: str | None = None  # the farm that it stays with, if it has lost a parcel
     user_id: str | None = None  # with an empty tenant_id: the guest who made it, and whose own it is
     gone: bool = False  # the record was deleted, but a restore of FarmCalendar may bring it back
+    maker_id: str | None = None  # in a tenant that kept its farms apart
+    place: str = ""  # "farm:UUID" or "parcel:UUID"; in that tenant it counts before `farm_id`
 
     @property
     def names_nobody(self) -> bool:

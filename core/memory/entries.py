@@ -35,7 +35,7 @@ _SHOWN: dict[type[Record], tuple[str, ...]] = {
     records.Route: ("endpoint", "methods", "base_url"),
     records.Farm: ("tenant_id",),
     records.Parcel: ("farm_id",),
-    records.Ownership: ("collection", "tenant_id", "farm_id", "user_id"),
+    records.Ownership: ("collection", "tenant_id", "farm_id", "user_id", "maker_id", "place"),
     records.Owner: ("tenant_id", "user_id", "common", "maker_id", "place"),
     records.SecondFactor: ("confirmed",),
     records.Passkey: ("name", "user_id", "verifies_user"),
