@@ -1,6 +1,7 @@
 import pytest
 
 from gatekeeper.core.directory import services
+from tests.support.notes_service import Desk
 from tests.support.sister_services import Behind, lax
 
 
@@ -20,3 +21,16 @@ def untagged(io_loop, world, irrigation):
     """Irrigation under the policy of release 0.2, whose names carry no tag."""
     io_loop.run_sync(lambda: world.change(services.update, "IRM", {"policy": lax("irrigation")}))
     return irrigation
+
+
+@pytest.fixture
+def make_desk(start, cleanup):
+    async def make(codes=("ours", "theirs"), **sections):
+        return await Desk().open(await start(**sections), cleanup, codes=codes)
+
+    return make
+
+
+@pytest.fixture
+def desk(io_loop, make_desk):
+    return io_loop.run_sync(make_desk, timeout=60)

@@ -4,7 +4,7 @@ import re
 
 from gatekeeper.core.policies.drafting.openapi import Operation
 from gatekeeper.core.policies.drafting.shapes import Shape, Steps
-from gatekeeper.core.policies.drafting.tables import Table
+from gatekeeper.core.policies.drafting.tables import Table, written
 from gatekeeper.core.policies.pointers import EACH
 
 ID_KEYS = ("id", "uuid", "pk", "_id", "Id", "ID", "@id")
@@ -77,6 +77,21 @@ class Kind:
         table.values["ids"] = "integer" if any("integer" in one.types for one in ids) else "uuid" if is_uuid else "text"
         if not any(one.types & {"integer", "string"} for one in ids):
             table.questions.append('What are its ids? Set ids to "integer", "uuid" or "hex", or leave it at "text".')
+        if table.values["ids"] == "integer":
+            self._suggest_fingerprint()
+
+    def _suggest_fingerprint(self) -> None:
+        fields = [(steps, shape) for record in self.records[:1] for steps, shape, _ in record.walk()]
+        texts = [steps for steps, shape in fields if "string" in shape.types and not shape.choices]
+        texts = [steps for steps in texts if steps and steps[:-1] in ((), ("attributes",), ("properties",))]
+        if created := [steps for steps in texts if _CREATED.fullmatch(steps[-1])]:
+            self.table.values["fingerprint"] = [".".join(created[0])]
+        else:
+            self.table.questions.append(
+                "Which fields tell one record from another, and are changed only through the gateway? Name them, as "
+                f"in fingerprint = {written(['.'.join(texts[0]) if texts else 'FIELD'])}: a service that is restored "
+                "gives old numbers to new records."
+            )
 
     def id_in(self, record: Shape) -> str:
         return id_key(record, self.key)

@@ -78,12 +78,13 @@ class Route:
         where = ""
         if kind and steps is not None and (key := kind.id_in(answer.at(steps))):
             self._subject, where = steps, pointer("answer", (*steps, key))
-        is_understood = self.operation.method == "GET" or self._creates or self._is_by_id  # or it is asked about
+        is_read = self.operation.method == "GET"
+        is_understood = is_read or self._creates or self._is_by_id  # or it is asked about
         others = self._records_in_answer() if is_understood else []
         if kind and self._creates:
             self._note_create(kind, where)
-        elif kind and where and (others or self.listed):
-            self.table.point("shows", kind.name, where)
+        elif kind and where and (others or self.listed or (is_read and kind.table.values["ids"] == "integer")):
+            self.table.point("shows", kind.name, where)  # with integer ids, for the record's fingerprint
         elif kind and self.listed:
             self.table.questions.append(
                 f'Where are the ids in this list? Write shows.{kind.name} = "answer.KEY[*].id", or "answer[*].id" for '
@@ -92,7 +93,7 @@ class Route:
         for other, where in others:
             self.table.point("shows", other.name, where)
         outermost = min(others, key=lambda found: len(found[1]), default=None)
-        if outermost and not kind and self.operation.method == "GET" and outermost[1].count(EACH) == 1:
+        if outermost and not kind and is_read and outermost[1].count(EACH) == 1:
             self.listed = outermost[0]
 
     def _records_in_answer(self) -> list[tuple[Kind, str]]:

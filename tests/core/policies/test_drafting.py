@@ -46,7 +46,7 @@ def farm(paths=(), **task):
         described[f"/{home}/"] = {"get": listing, "post": operation(record, record)}
         described[f"/{home}/{{id}}/"] = {"get": operation(record), "put": operation(record, record), "delete": {}}
     schemas = {
-        "Record": having(id=NUMBER | {"readOnly": True}),
+        "Record": having(id=NUMBER | {"readOnly": True}, createdAt=TEXT | {"readOnly": True}),
         "Field": {"allOf": [ref("Record"), having("name", name=TEXT)]},
         "Task": {"allOf": [ref("Record"), having("title", "field", title=TEXT, field=NUMBER, **task)]},
     }
@@ -72,7 +72,7 @@ def test_a_plain_document_gives_a_policy_with_no_question_in_json_and_in_yaml():
     assert reading.read(text_of(farm())).strict
     assert drafted(yaml.safe_dump(farm(), sort_keys=False)) == policy
     assert (policy["base"], policy["id_filter"]) == ("api/", {"query": "id__in"})
-    assert policy["collections"]["task"] == {"ids": "integer", "list_limit": 20}
+    assert policy["collections"]["task"] == {"ids": "integer", "fingerprint": ["createdAt"], "list_limit": 20}
     assert policy["paging"] == {
         "page": "query.page",
         "size": "query.page_size",
@@ -84,7 +84,7 @@ def test_a_plain_document_gives_a_policy_with_no_question_in_json_and_in_yaml():
     assert {name: table for name, table in policy["routes"].items() if "tasks" in name} == {
         "GET tasks/": {"shows": {"task": "answer.results[*].id"}, "query": ["search", "id__in"]},
         "POST tasks/": {"creates": {"task": "answer.id"}, **uses, "example": {"title": "{mark}"}},
-        "GET tasks/{id}/": {"uses": {"task": "path.id"}},
+        "GET tasks/{id}/": {"uses": {"task": "path.id"}, "shows": {"task": "answer.id"}},
         "PUT tasks/{id}/": {"changes": {"task": "path.id"}, **uses},
         "DELETE tasks/{id}/": {"deletes": {"task": "path.id"}},
     }
@@ -165,11 +165,13 @@ def test_what_the_document_leaves_open_is_a_question_on_its_route(path, method, 
     assert words in route["question"] and "query" not in route
 
 
-def test_a_collection_asks_for_its_page_size_and_whether_two_paths_hold_the_same_records():
+def test_a_collection_asks_for_its_fingerprint_its_page_size_and_whether_two_paths_hold_the_same_records():
     listing = operation(array(ref("Field")), page=NUMBER)
     document = farm({"/old/fields/": {"get": listing, "post": operation(ref("Field"))}})
     document["paths"]["/fields/"]["get"] = listing
-    same, size = drafted(document)["collections"]["field"]["question"]
+    del document["components"]["schemas"]["Record"]["properties"]["createdAt"]
+    fingerprint, same, size = drafted(document)["collections"]["field"]["question"]
+    assert 'fingerprint = ["name"]' in fingerprint
     assert "api/fields and api/old/fields" in same and "list_limit" in size
 
 

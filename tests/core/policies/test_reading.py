@@ -12,6 +12,7 @@ from gatekeeper.core.registry import paths
 from tests.support.processes import ROOT
 
 NOTES = '[collections]\nnote = { ids = "integer" }\n[routes]\n'
+STRICT = f"strict = true\n{NOTES}"
 LISTED = '"GET notes/".shows.note = "answer[*].id"\n'
 USED = '"GET notes/{id}/".uses.note = "path.id"\n'
 
@@ -63,12 +64,40 @@ def test_every_route_that_the_four_services_register_is_described():
             "give a page's size as list_limit",
         ),
         (NOTES.replace(" }", ', parent = "note" }') + LISTED, "the route that lists it needs uses.note"),
+        (NOTES + '"GET a/".query = ["q"]', "count only with strict = true"),
+        (NOTES + '"GET a/".question = "Whose?"', 'routes."GET a/": an open question. Answer it, and remove it: Whose?'),
+        (f'question = ["A?", "B?"]\n{NOTES}{LISTED}', "policy: an open question. Answer it, and remove it: B?"),
+        (STRICT + '"GET /".shows.note = "answer[*].id"', "root can only be described as a route with nothing"),
+        (STRICT + '"GET a/".body = ["q"]', "A GET has no body"),
+        (STRICT + '"DELETE a/".deletes.note = "query.id?"', "cannot be left out. Remove the ?"),
+        (STRICT + '"GET a/" = { shows.note = "answer.id", file = true }', "does not look into a file"),
+        (STRICT + '"POST a/".uses.note = "body.a[type=x].id"', "Only a pointer into the answer can pick items"),
+        (STRICT + '"POST a/".creates.note = "header.Location[*]"', "Write header.NAME."),
+        (STRICT + '"GET a/".missing = { body = "gone" }', "must be JSON, in 'single quotes'"),
+        (STRICT + '"GET a/".missing = 500', 'routes."GET a/".missing: must be'),
+        (STRICT.replace(" }", ', url = "notes/" }') + LISTED, "url must be a whole path with {id}"),
+        (STRICT + '"GET a/".paging.page = "query.page"', "paging and id_filter need a read that shows a list"),
+        (STRICT + LISTED + '[paging]\nsize = "query.size"', "paging: Name the key that leads to other pages"),
+        (STRICT + LISTED + '[paging]\nnext = "answer.next"', "paging: With next, name the key of the query"),
+        (STRICT + LISTED + '[paging]\ntotal = "query.total"', "paging: total must name one value of the answer"),
+        (STRICT + LISTED + '[paging]\npage = "body.page"', "paging: page must name one key of the query, or"),
+        (STRICT + LISTED + '[paging]\ntotl = "answer.n"', "paging.totl: no such key. Did you mean total?"),
+        (STRICT + LISTED + '[id_filter]\njoin = "|"', "id_filter.query"),
+        (STRICT + LISTED + '[id_filter]\nquery = "f"\neach = "id=1"', "id_filter: 'id=1' must have {id} in it"),
+        (STRICT + LISTED + '[id_filter]\nquery = "f"\nboth = "{ids}"', "must have {given} in it"),
+        (STRICT + LISTED + '[id_filter]\nquery = "f"\njoin = "&"\nall = "({ids})"', "no place for all or both"),
     ],
 )
 def test_a_mistake_is_named_by_its_place(policy, mistake):
     with pytest.raises(Invalid) as raised:
         reading.read(policy)
     assert mistake in raised.value.message
+
+
+def test_the_five_examples_are_strict_and_give_an_example_of_each_create():
+    policies = [reading.read(path.read_text()) for path in (ROOT / "examples/policies").glob("*.toml")]
+    assert [policy.strict for policy in policies] == [True] * 5
+    assert all(rule.example for policy in policies for rule in policy.rules if rule.returns)
 
 
 def test_all_mistakes_are_named_at_once():
