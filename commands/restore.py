@@ -3,9 +3,10 @@
 import argparse
 from pathlib import Path
 
-from gatekeeper.core.gateway import open_store
+from gatekeeper.core.gateway import open_gateway, open_store
 from gatekeeper.core.settings.schema import Settings
 from gatekeeper.core.transfer import backup
+from gatekeeper.stores.records import Service
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,6 +18,9 @@ async def run(arguments: argparse.Namespace, settings: Settings) -> None:
     saved = backup.read(arguments.file, packed=True)
     async with open_store(settings) as store:
         contents = await backup.restore(store, saved, arguments.replace, bool(settings.catalog.default_tenant))
+    if any(isinstance(record, Service) and not record.knows_strict for record in saved.records):
+        async with open_gateway(settings):  # upgrades them now, before a running gateway takes in more routes
+            pass
     print(f"Restored {contents}.")
     for line in contents.to_review:
         print(f"- {line}")
