@@ -239,7 +239,8 @@ def test_merging_more_ids_than_fit_keeps_the_services_order(seed):
 
     async def ask(query):
         given = parse_qs(query)
-        assert len(ids := given["ids"][0].split(",")) <= most
+        ids = given["ids"][0].split(",")
+        assert len(ids) <= most
         found = [{"id": one} for one in order if str(one) in ids]
         page = found[(int(given["page"][0]) - 1) * size :][:size]
         return Reply(200, [], json.dumps({"count": len(found), "results": page}).encode())
