@@ -9,6 +9,7 @@ from gatekeeper.core.auth.apps import Apps
 from gatekeeper.core.errors import Refusal
 from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.logs import Log
+from gatekeeper.core.owners.unowned import UnownedCounts
 from gatekeeper.core.urls.addresses import Place
 from gatekeeper.handlers.cors import Cors
 from gatekeeper.handlers.forwarding import TrustedProxies
@@ -27,6 +28,7 @@ class Shared(web.Application):
         super().__init__(**settings)
         self.gateway = gateway
         self.log = log
+        self.unowned = UnownedCounts(gateway)
         self.cors = Cors(gateway.settings.server)
         self.apps = Apps(gateway.state, gateway.tokens, gateway.callers)
         self.proxies = TrustedProxies(gateway.settings.server.trusted_proxies)

@@ -31,6 +31,10 @@ class Collection(Struct, frozen=True):
     fingerprint: tuple[str, ...] = ()  # fields of a record that tell it from another with the same id
     tag: bool = False  # a name that a client chooses carries its owner
     kind: Literal["", "farm", "reference"] = ""
+    seeded_names: tuple[str, ...] = ()  # by which an admin's page marks the seeded records
+
+    def __hash__(self) -> int:
+        return hash(self.name)  # each request looks collections up
 
     def id_in(self, value: object) -> str | None:
         """The one spelling of the id that this value gives, or None."""

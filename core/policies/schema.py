@@ -40,6 +40,7 @@ class CollectionTable(Struct):
     keep_days: Annotated[float, Meta(ge=0, le=10**5)] = 0
     url: str = ""
     fingerprint: tuple[str, ...] = ()
+    seeded_names: tuple[str, ...] = ()
     tag: bool = False
     kind: Literal["farm", "reference"] = "farm"  # only where it is given
     missing: Status | Missing | None = None

@@ -58,6 +58,10 @@ async def apply(
         for service in draft.services:
             for warning in about_policy(draft, service):
                 warn(warning)
+            before = draft.base.services.get(service.id)
+            if service.policy and before and not before.policy and draft.routes.where(service_id=service.id):
+                page = f"/admin/services/{service.id}/policy/"
+                warn(f"The policy of {service.name} hides all records that have no owner yet. Assign them at {page}")
         return changes
 
     changes = await gateway.state.preview(COMMAND_LINE, try_out)

@@ -81,7 +81,10 @@ async def test_one_page_assigns_the_older_records_and_turns_the_policy_on(world,
     assert "5 records with no owner" in page.text and "<b>Ours</b>" in page.text
     assert f"threat-model {made['id']}" in page.offered("ids")
     await admin.post(url, step="assign", ids=f"threat-model {made['id']}", tenant_id=world.tenant_id("olives"))
-    await admin.post(url, step="on")
+    question = await admin.post(url, step="on")
+    assert "crop: 2 records with no owner, such as Almond, Olive. The service's own: 2." in question.text
+    assert policies(world).get("PDM") is None
+    await admin.confirm(url, question)
     assert [await threats(client) for client in (olives, bees)] == [["<b>Ours</b>"], []]  # nothing is taken for seeded
 
     await admin.post(f"{url}?q=crop", step="assign_all", tenant_id="common")

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from gatekeeper.core.cautions import cautions
+from gatekeeper.core.cautions import Caution, cautions
 from gatekeeper.core.directory import guests, listing
 from gatekeeper.core.directory.authority import is_admin
 from gatekeeper.core.directory.services import FARM_CALENDAR
@@ -18,7 +18,8 @@ from gatekeeper.stores.records import Farm, Service, User
 class OverviewPage(PageHandler):
     access = Access.ADMIN
 
-    def get(self) -> None:
+    async def get(self) -> None:
+        hidden = await self._hidden()
         view, authority = self.view, self.authority
         users, grants = authority.visible(view.users), len(authority.visible(view.grants))
         farms = [farm for farm in authority.visible(view.farms) if not farm.gone]
@@ -35,12 +36,23 @@ class OverviewPage(PageHandler):
             more_ending=more_ending,
             soon_days=SOON_DAYS,
             failed_mails=len(unsent.failed(authority)),
-            cautions=list(cautions(view, self.gateway.settings)) if authority.platform else [],
+            cautions=[*cautions(view, self.gateway.settings), *hidden] if authority.platform else [],
             steps=list(self._next_steps(users, farms, grants)),
             services=[self._service_row(service) for service in listing.search(authority, view.services)],
             status=status_of(view),
             hours=self.gateway.meter.last_day(authority),
         )
+
+    async def _hidden(self) -> list[Caution]:
+        counts = await self.application.unowned.of_all(self.caller.user) if self.authority.platform else []
+        return [
+            Caution(
+                f"{service.name} has {counted(count, 'record')} with no owner, which farmers do not see.",
+                "Assign them",
+                f"/admin/services/{service.id}/policy/?tenant=none",
+            )
+            for service, count in counts
+        ]
 
     def _next_steps(self, users: list[User], farms: list[Farm], grants: int) -> Iterator[tuple[str, str, str]]:
         """Each as what is missing, the button's label, and where it leads."""
