@@ -7,6 +7,7 @@ from functools import partial
 from msgspec import Raw
 from msgspec.structs import replace
 
+from gatekeeper.core.access.callers import Caller
 from gatekeeper.core.access.decision import Sort, Target, Verdict
 from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.errors import Forbidden, Hidden
@@ -32,6 +33,7 @@ class Guard:
         self.user = judge.caller().user  # now: the caller may be gone when a write's answer comes
         self.exempt = targets.sees_everything(self.state.view, judge.caller(), self.service)  # but is noted as maker
         self._relied_on: list[tuple[Action, str]] = []
+        self._allowed: dict[tuple[Action, str], tuple[Caller, int, int]] = {}  # with all that the verdict rests on
         self._parcels: list[tuple[str, bool]] = []
         self._new: list[Callable[[], None]] = []
         self._unfit: set[tuple[str, int | None]] = set()  # owners, with their fingerprints, of what is another record
@@ -73,6 +75,10 @@ class Guard:
         owner = self.state.view.owners.get(key)
         return None if owner is None or (key, owner.fingerprint) in self._unfit else owner
 
+    def has_fingerprint(self, collection: Collection, record_id: str) -> bool:
+        holding = self.holdings(collection).by_record.get(record_id)
+        return holding is not None and fingerprints.is_current(collection, holding.fingerprint(record_id))
+
     def fits(self, collection: Collection, record_id: str, record: Raw, is_partial: bool = False) -> bool:
         """Whether this is the record that its owner was noted for. If not, it has no owner from here on."""
         holding = self.holdings(collection).by_record.get(record_id) if collection.fingerprint else None
@@ -95,14 +101,17 @@ class Guard:
     async def require(self, action: Action, collection: Collection, record_ids: Iterable[str | None]) -> None:
         """Someone else's record is refused in the same words as one that does not exist."""
         keys = ["" if one is None else ledger.key_of(self.service, collection, one) for one in record_ids]
-        if any(key and self._owner(key) is None for key in keys):
+        if any(key and (action, key) not in self._allowed and self._owner(key) is None for key in keys):
             await self.state.catch_up_unless_away()  # it may have been made a moment ago, on another gateway
         for key in keys:
             self._enforce(action, key)
             self._relied_on.append((action, key))
 
     def _enforce(self, action: Action, key: str) -> None:
-        _enforce(self.verdict(action, self._owner(key)))
+        now, before = (self.judge.caller(), self.state.updates, len(self._unfit)), self._allowed.get((action, key))
+        if before is None or before[0] is not now[0] or before[1:] != now[1:]:
+            _enforce(self.verdict(action, self._owner(key)))
+            self._allowed[action, key] = now
 
     def _named(self) -> list[Owner]:
         return [owner for _, key in self._relied_on if (owner := self._owner(key))]

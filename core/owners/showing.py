@@ -113,14 +113,15 @@ class Sieve:
         return self._rule is self._policy.list_of(collection) and not narrowed
 
     async def _one(self, body: bytes, shows: Mention) -> bytes:
-        rows = await answers.rows_of(answers.records_in(body, shows.pointer), shows)
-        if rows and shows.collection.fingerprint:
-            record = documents.find(body, shows.pointer.steps[:-1])[0]
-            if self._upkeep:
-                await self._upkeep.go_through(shows.collection, [(rows[0][0], record)])
-            self._guard.fits(shows.collection, rows[0][0], record)
+        collection, steps = shows.collection, shows.pointer.steps
+        record_id = collection.id_in(answers.field_of(Raw(body), *steps))
+        if record_id is not None and collection.fingerprint:
+            record = documents.find(body, steps[:-1])[0]
+            if self._upkeep and not self._guard.has_fingerprint(collection, record_id):
+                await self._upkeep.go_through(collection, [(record_id, record)])
+            self._guard.fits(collection, record_id, record)
         try:
-            await self._guard.require("view", shows.collection, [rows[0][0] if rows else None])
+            await self._guard.require("view", collection, [record_id])
         except Hidden:
             return bytes(await self._namesake(shows.collection))
         return body
