@@ -49,7 +49,7 @@ class Names:
         is_tenants = owner.maker_id is None and user.tenant_id is not None and owner.tenant_id == user.tenant_id
         return bool(tag_of(record_id)) and (user.id in (owner.maker_id, owner.user_id) or is_tenants)
 
-    def _labels(self, owner: Owner) -> Iterator[str]:
+    def _labels(self, record_id: str, owner: Owner) -> Iterator[str]:
         """The shorter first."""
         view = self._guard.state.view
         person, tenant = view.users.get(owner.maker_id or owner.user_id), view.tenants.get(owner.tenant_id)
@@ -57,6 +57,8 @@ class Names:
         who = person.username if person else tenant.code if tenant else "common" if owner.common else "deleted"
         for label in (who, f"{who} - {place.name if place else tenant.code if tenant else 'own'}"):
             yield self._collection.id_in(_NOT_IN_A_LABEL.sub(" ", label)) or ""
+        if not tag_of(record_id):
+            yield "older"
 
     def resolve(self, name: str) -> str:
         """The service's name for it. One that means none of the records in sight stays as it is."""
@@ -74,7 +76,7 @@ class Names:
         found = self._named(parts[1])
         if parts[2] == NO_OWNER:
             return parts[1] if found and parts[1] not in found else None
-        meant = [one for one, owner in found.items() if parts[2] in self._labels(owner)]
+        meant = [one for one, owner in found.items() if parts[2] in self._labels(one, owner)]
         return meant[0] if len(meant) == 1 else None
 
     def existing(self, name: str, new: Owner) -> str | None:
@@ -99,7 +101,7 @@ class Names:
         name, owner = tags.bare(record_id), self._guard.owner_of(self._collection, record_id)
         if self.resolve(name) == record_id and (owner or not self._named(name)):
             return name
-        labelled = (f"{name} ({label})" for label in (self._labels(owner) if owner else [NO_OWNER]))
+        labelled = (f"{name} ({label})" for label in (self._labels(record_id, owner) if owner else [NO_OWNER]))
         return next((one for one in labelled if self.resolve(one) == record_id), record_id)
 
     async def in_list(self, body: bytes, shows: Mention) -> bytes:
