@@ -96,6 +96,8 @@ class IdFilter(Struct, frozen=True):
     most: Annotated[int, Meta(ge=2, le=10**4)] = 100
 
     def check(self) -> None:
+        if not self.query:
+            raise Invalid('query must name the key that filters by ids, as in query = "id__in".')
         needed = [(self.each, "{id}"), (self.all, "{ids}")]
         needed += [(self.both, "{ids}"), (self.both, "{given}")] if self.both else []
         for text, placeholder in needed:

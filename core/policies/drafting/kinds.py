@@ -82,7 +82,7 @@ class Kind:
 
     def _suggest_fingerprint(self) -> None:
         fields = [(steps, shape) for record in self.records[:1] for steps, shape, _ in record.walk()]
-        texts = [steps for steps, shape in fields if "string" in shape.types and not shape.choices]
+        texts = [steps for steps, shape in fields if shape.types & {"string", "number"} and not shape.choices]
         texts = [steps for steps in texts if steps and steps[:-1] in ((), ("attributes",), ("properties",))]
         if created := [steps for steps in texts if _CREATED.fullmatch(steps[-1])]:
             self.table.values["fingerprint"] = [".".join(created[0])]

@@ -12,6 +12,7 @@ from gatekeeper.core.errors import Invalid
 from gatekeeper.core.policies.drafting.shapes import Document, Node, Shape, Steps, mapping, sequence
 
 _METHODS = ("get", "post", "put", "patch", "delete")
+_PLACES = ("path", "query", "querystring", "header", "cookie", "body", "formData")
 is_json = re.compile(r"application/([\w.+-]+\+)?json$|\*/\*$").match
 
 
@@ -109,6 +110,9 @@ def _operations(document: Document) -> Iterator[Operation]:
             node = document.followed(item[method])
             listed = [document.followed(one) for holder in (item, node) for one in sequence(holder.get("parameters"))]
             named = [one for one in listed if isinstance(one.get("name"), str) and isinstance(one.get("in"), str)]
+            if odd := next((one for one in named if one["in"] not in _PLACES), None):
+                place = f"{method.upper()} {path[:200]!r}, parameter {odd['name'][:80]!r}"
+                raise Invalid(f"{place}: `in` must be one of {', '.join(_PLACES)}, and is {odd['in'][:80]!r}.")
             responses = mapping(node.get("responses"))
             answers = [document.followed(one) for code, one in responses.items() if code[:1] == "2" or code == "303"]
             yield Operation(

@@ -41,6 +41,7 @@ class Keys:
         """
         self._is_usual = is_usual
         self.doubts: list[str] = []
+        self.chosen_id = ""  # where a create must be given an id
         self._kinds = kinds
         self._table = table
         self._own = own
@@ -136,12 +137,10 @@ class Keys:
         if self._own and self._own_verb in ("changes", "deletes"):
             is_named = self._own_verb in self._table.values
             self._table.point(self._own_verb, self._own.name, where + "?" * (is_named and not required))
-        elif required or self._own_verb != "creates":
-            self.doubts.append(
-                f"Which record does {where} name? If the client chooses a new record's id, write "
-                f"creates.{self._own.name if self._own else 'COLLECTION'} = {written(where)} in place of any other "
-                "creates. For one that exists, write uses or changes."
-            )
+        elif self._own_verb == "creates":
+            self.chosen_id = where if required else ""
+        else:
+            self.doubts.append(f"Which record does {where} name? Write uses.COLLECTION = {written(where)}, or changes.")
 
     def _is_reference(self, name: str, shape: Shape, where: str, required: bool) -> bool:
         """One that is named after its collection. It is noted in the table."""

@@ -31,7 +31,7 @@ class Route:
         self._read_answer()
         self._read_keys()
         media = operation.answer.media
-        if media and not (any(map(is_json, media)) or self.listed or {"shows", "creates"} & self.table.values.keys()):
+        if media and not (any(map(is_json, media)) or self.listed or self._creates or "shows" in self.table.values):
             self.table.values["file"] = True
         if method == "GET":
             self._ask_about_read()
@@ -82,7 +82,8 @@ class Route:
         is_understood = is_read or self._creates or self._is_by_id  # or it is asked about
         others = self._records_in_answer() if is_understood else []
         if kind and self._creates:
-            self._note_create(kind, where)
+            if where or "location" in map(str.lower, self.operation.answer_headers):
+                self.table.point("creates", kind.name, where or "header.Location")
         elif kind and where and (others or self.listed or (is_read and kind.table.values["ids"] == "integer")):
             self.table.point("shows", kind.name, where)  # with integer ids, for the record's fingerprint
         elif kind and self.listed:
@@ -111,15 +112,6 @@ class Route:
                 self._unplaced.append(f"whatever nests below {pointer('answer', steps)}")
         return found
 
-    def _note_create(self, kind: Kind, where: str) -> None:
-        if where or "location" in map(str.lower, self.operation.answer_headers):
-            self.table.point("creates", kind.name, where or "header.Location")
-        else:
-            self.table.questions.append(
-                f'Where is the new id? Write creates.{kind.name} = "answer.id", "header.Location", "body.KEY" if '
-                'the client chooses it, or "one" if nothing gives it.'
-            )
-
     def _read_keys(self) -> None:
         operation, table = self.operation, self.table
         verb = "creates" if self._creates else _VERBS[operation.method]
@@ -133,6 +125,13 @@ class Route:
         elif self._creates and operation.body:
             table.notes.append('For policy check, add a body that works: example = { name = "north" }')
         self.doubts = keys.doubts
+        if self._creates and self.kind and "creates" not in table.values:
+            table.questions.append(
+                f'Where is the new id? Write creates.{self.kind.name} = "answer.id", "header.Location", '
+                f'{written(keys.chosen_id or "body.KEY")} if the client chooses it, or "one" if nothing gives it.'
+            )
+        elif keys.chosen_id:
+            table.questions.append(f"Does the client choose the id? Then write creates as {written(keys.chosen_id)}.")
         for name, header in operation.given_in("header").items():
             if header.required and name.lower() not in ("authorization", "accept", "content-type"):
                 self.doubts.append(f"It needs the header {name}. At the top, write headers = {written([name])}.")
@@ -156,6 +155,8 @@ class Route:
                 "its id to shows.COLLECTION."
             )
         if self.listed:
+            if "total" not in lists.told(operation) and lists.paging_keys(operation).keys() & {"page", "offset"}:
+                table.notes.append('If the answer has a total, name it in the paging, or it goes: total = "answer.KEY"')
             if "next" in lists.told(operation) and not lists.paging_keys(operation):
                 table.questions.append(
                     'Which key leads to the next page? Write paging = { page = "query.KEY", next = "answer.next" }.'

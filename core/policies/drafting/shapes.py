@@ -1,5 +1,6 @@
 """Reads schemas. Only references within the document are followed, and the work on one document is bounded."""
 
+import re
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -90,6 +91,8 @@ class Shape:
 
     def number(self, key: str) -> int | None:
         value = self.get(key)
+        if isinstance(value, str) and re.fullmatch(r"-?[0-9]{1,18}", value):
+            return int(value)
         return int(value) if type(value) in (int, float) and abs(value) < 2**63 else None
 
     @cached_property

@@ -92,7 +92,7 @@ def test_a_plain_document_gives_a_policy_with_no_question_in_json_and_in_yaml():
 
 def test_swagger_2():
     note = {"$ref": "#/definitions/Note"}
-    parameters = [{"name": name, "in": "query", "type": "integer", "default": 25} for name in ("offset", "limit")]
+    parameters = [{"name": name, "in": "query", "type": "integer", "default": "25"} for name in ("offset", "limit")]
     parameters.append({"name": "id", "in": "query", "type": "array", "items": TEXT, "collectionFormat": "multi"})
     listed = {"schema": array(note), "headers": {"X-Total-Count": NUMBER}}
     post = {"parameters": [{"$ref": "#/parameters/body"}], "responses": {"201": {"headers": {"Location": TEXT}}}}
@@ -153,6 +153,7 @@ def test_what_cannot_be_a_reference_is_not_asked_about():
         ("/fields/", "get", operation({}), 'shows.field = "answer.KEY[*].id"'),
         ("/fields/", "get", operation(having(next=TEXT, results=array(ref("Field")))), "leads to the next page"),
         ("/fields/", "post", operation(having(ok=TEXT), ref("Field")), "Where is the new id?"),
+        ("/fields/", "post", operation(None, having("id", id=TEXT)), '"body.id" if the client chooses'),
         ("/fields/", "post", operation(ref("Field"), {}), "The keys of the body"),
         ("/fields/import/", "post", operation(), 'creates.field = "several"'),
         ("/tasks/{id}/", "get", operation(ref("Task"), expand=TEXT | {"enum": ["field"]}), '"expand=field"'),
@@ -216,9 +217,10 @@ def _endless():
         ("openapi: !!python/object/apply:os.getcwd []", "neither JSON nor valid YAML"),
         ("openapi: 3\npaths: {/a: 1, /b: {$ref: '#/paths/~1b'}}", "describes no routes"),
         ('{"a":' * 5000, "nested too deeply"),
+        ("openapi: 3\npaths: {/a: {get: {parameters: [{name: q, in: Query}]}}}", "'q': `in` must be one of"),
         (_endless(), "too large or too deeply nested"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_a_document_that_cannot_be_read_is_refused_in_plain_words(document, words, monkeypatch):
     monkeypatch.setattr(shapes, "_MOST_VISITS", 20_000)

@@ -82,6 +82,7 @@ def test_every_route_that_the_four_services_register_is_described():
         (STRICT + LISTED + '[paging]\ntotal = "query.total"', "paging: total must name one value of the answer"),
         (STRICT + LISTED + '[paging]\npage = "body.page"', "paging: page must name one key of the query, or"),
         (STRICT + LISTED + '[paging]\ntotl = "answer.n"', "paging.totl: no such key. Did you mean total?"),
+        (STRICT + LISTED + '[id_filter]\nquery = ""', "id_filter: query must name the key"),
         (STRICT + LISTED + '[id_filter]\njoin = "|"', "id_filter.query"),
         (STRICT + LISTED + '[id_filter]\nquery = "f"\neach = "id=1"', "id_filter: 'id=1' must have {id} in it"),
         (STRICT + LISTED + '[id_filter]\nquery = "f"\nboth = "{ids}"', "must have {given} in it"),
