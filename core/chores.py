@@ -14,7 +14,6 @@ from gatekeeper.core.memory.draft import SYSTEM, Draft
 from gatekeeper.core.memory.owners import OwnerTable
 from gatekeeper.core.memory.state import POLL_SECONDS, State
 from gatekeeper.core.pacing import RECORDS_AT_ONCE, breathe
-from gatekeeper.core.upgrades import upgrade_records
 from gatekeeper.stores.interface import UnavailableError
 from gatekeeper.stores.records import Expiring, Owner, Record, SigningKey
 
@@ -31,13 +30,8 @@ async def running(gateway: Gateway) -> AsyncIterator[None]:
         gateway.trail.close_floods()
         await gateway.meter.save()
 
-    async def upgrade_restored() -> None:
-        if not all(service.knows_strict for service in gateway.state.view.services):
-            await gateway.state.change(SYSTEM, upgrade_records)
-
     schedule: list[tuple[float, Callable[[], Awaitable[None]]]] = [
         (POLL_SECONDS, gateway.state.catch_up),
-        (POLL_SECONDS, upgrade_restored),
         (1, gateway.state.probe_writes),
         (POLL_SECONDS, _FaultLog(gateway.state).update),
         (0.25, gateway.catalog.sync.run_if_due),

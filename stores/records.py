@@ -293,7 +293,10 @@ class Owner(Record, frozen=True, kw_only=True):
 
 
 class Seeding(Record, frozen=True, kw_only=True):
-    """The records that a collection began with have been looked for. The id is "SERVICE_ID COLLECTION"."""
+    """The records that a collection began with have been looked for. The id is "SERVICE_ID COLLECTION".
+
+    With " fingerprints" after that: those of its owners from before format 3 have been taken.
+    """
 
     kind = "seeding"
 

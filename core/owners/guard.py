@@ -82,10 +82,13 @@ class Guard:
     def fits(self, collection: Collection, record_id: str, record: Raw, is_partial: bool = False) -> bool:
         """Whether this is the record that its owner was noted for. If not, it has no owner from here on."""
         holding = self.holdings(collection).by_record.get(record_id) if collection.fingerprint else None
-        if holding is None or not fingerprints.is_current(collection, noted := holding.fingerprint(record_id)):
+        if holding is None:
             return True
-        found = fingerprints.of(collection, record, needs_all=is_partial)
-        if found == noted or (found is None and is_partial):
+        if fingerprints.is_current(collection, noted := holding.fingerprint(record_id)):
+            found = fingerprints.of(collection, record, needs_all=is_partial)
+            if found == noted or (found is None and is_partial):
+                return True
+        elif not ledger.has_lapsed(self.state.view, self.service, collection, noted):
             return True
         self._unfit.add((ledger.key_of(self.service, collection, record_id), noted))
         return False

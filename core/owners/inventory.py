@@ -88,11 +88,20 @@ class Stock:
         async for some in in_slices(rows):
             for record_id, row in some:
                 holding = self._holdings(collection).by_record.get(record_id)
-                noted = holding.fingerprint(record_id) if holding and collection.fingerprint else None
-                is_noted = fingerprints.is_current(collection, noted)
-                is_another = is_noted and noted != fingerprints.of(collection, to_record(row))
-                if holding is None or holding.owner.party == ledger.NOBODY or is_another:
+                if (
+                    holding is None
+                    or holding.owner.party == ledger.NOBODY
+                    or (
+                        collection.fingerprint
+                        and not self._fits(collection, holding.fingerprint(record_id), to_record(row))
+                    )
+                ):
                     self._unowned[collection][record_id] = None
+
+    def _fits(self, collection: Collection, noted: int | None, record: Raw) -> bool:
+        if fingerprints.is_current(collection, noted):
+            return noted == fingerprints.of(collection, record)
+        return not ledger.has_lapsed(self._view, self._service, collection, noted)
 
     @property
     def unowned(self) -> int:

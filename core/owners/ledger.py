@@ -42,9 +42,24 @@ def like(owner: Owner, key: str, collection: Collection, fingerprint: int | None
         owner,
         id=key,
         place=owner.place if collection.kind == "farm" else "",
-        fingerprint=fingerprint,
+        fingerprint=_yet_to_take(collection) if fingerprint is None else fingerprint,
         expires_at=time.time() + collection.keep_days * 86400 if collection.keep_days else None,
     )
+
+
+def _yet_to_take(collection: Collection) -> int | None:
+    """A number that has no fingerprint at all is from before there were any."""
+    return 0 if collection.ids == "integer" else None
+
+
+def seal_of(service: Service, collection: Collection) -> Seeding:
+    """Says that the owners from before have had their fingerprints taken, ahead of the first new record."""
+    return Seeding(id=key_of(service, collection, "fingerprints"))
+
+
+def has_lapsed(view: View, service: Service, collection: Collection, fingerprint: int | None) -> bool:
+    """Of an owner from before whose record was not there then: whatever has its number now is another."""
+    return fingerprint is None and view.seedings.get(seal_of(service, collection).id) is not None
 
 
 def is_like(one: Owner, other: Owner) -> bool:
@@ -80,7 +95,7 @@ def note_seeds(draft: Draft, service: Service, collection: Collection, record_id
         draft.put(Seeding(id=key_of(service, collection)))
         for key in (key_of(service, collection, record_id) for record_id in record_ids):
             if draft.owners.get(key) is None:
-                draft.put(Owner(id=key, common=True))
+                draft.put(Owner(id=key, common=True, fingerprint=_yet_to_take(collection)))
 
 
 def assign(
@@ -104,6 +119,6 @@ def assign(
         record_id = meant_by(draft, service, collection, record_id)
         key = key_of(service, collection, record_id)
         if tenant_id or common or tag_of(record_id):
-            draft.put(Owner(id=key, tenant_id=tenant_id, common=common))
+            draft.put(Owner(id=key, tenant_id=tenant_id, common=common, fingerprint=_yet_to_take(collection)))
         else:
             draft.delete(draft.owners.get(key))

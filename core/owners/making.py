@@ -27,9 +27,9 @@ class Made(Struct, frozen=True):
     fingerprint: int | None
     appeared: bool = False  # in the list, which did not have it before
 
-    def is_same_as(self, owner: Owner, status: int) -> bool | None:
+    def is_same_as(self, owner: Owner, status: int, has_lapsed: bool) -> bool | None:
         """Whether this is the record that its id's owner was noted for. None: that cannot be told."""
-        if self.appeared:
+        if self.appeared or has_lapsed:
             return False
         if self.collection.ids != "integer" or (self.fingerprint is not None and self.fingerprint == owner.fingerprint):
             return True

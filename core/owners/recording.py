@@ -184,7 +184,8 @@ class Recorder:
         keys = [self._key(one.collection, one.id) for one in made]
         for key, one in zip(keys, made, strict=True):
             new, old = ledger.like(self._owner, key, one.collection, one.fingerprint), draft.owners.get(key)
-            is_same = old is not None and one.is_same_as(old, status)
+            has_lapsed = old and ledger.has_lapsed(draft, self._guard.service, one.collection, old.fingerprint)
+            is_same = old is not None and one.is_same_as(old, status, bool(has_lapsed and one.collection.fingerprint))
             if old and is_same is None and not ledger.is_like(old, new):
                 draft.delete(old)
             elif not is_same:

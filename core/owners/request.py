@@ -65,6 +65,8 @@ class PolicyRequest(CheckedRequest):
 
     async def write(self, actor: Actor, body: bytes) -> Reply:
         recorder = await self._check_all(body)
+        for collection in self.rule.made:
+            await self._upkeep.seal(collection)
         try:
             reply = await (self._paged() if self._filters and self.rule.paging else self._whole(actor, recorder))
         except NoList as failure:

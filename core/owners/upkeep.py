@@ -82,18 +82,35 @@ class Upkeep:
             async for some in in_slices(tagged):
                 await self._mend((None, bearers.owner(self._key(collection, one), one)) for one in some)
 
-    async def _take_fingerprints(self, collection: Collection, rows: Sequence[Row]) -> None:
+    async def _take_fingerprints(self, collection: Collection, rows: Sequence[Row], is_whole: bool = False) -> None:
         """For owners that have none: those that an admin assigned, seeds, and those from before."""
         to_record = answers.to_record(self._policy, collection)
         async for some in in_slices(rows):
             by_record, mended = self._holdings(collection).by_record, list[Mended]()
             for record_id, row in some:
-                holding = by_record.get(record_id)
-                if holding and not fingerprints.is_current(collection, holding.fingerprint(record_id)):
-                    found = fingerprints.of(collection, to_record(row), needs_all=self._may_be_partial)
+                if (holding := by_record.get(record_id)) and self._lacks_one(
+                    collection, holding.fingerprint(record_id)
+                ):
+                    found = fingerprints.of(collection, to_record(row), needs_all=self._may_be_partial and not is_whole)
                     owner = holding.owner_of(record_id)
                     mended += [(owner, replace(owner, fingerprint=found))] if found is not None else []
             await self._mend(mended)
+
+    def _lacks_one(self, collection: Collection, noted: int | None) -> bool:
+        has_lapsed = ledger.has_lapsed(self._state.view, self._service, collection, noted)
+        return not (fingerprints.is_current(collection, noted) or has_lapsed)
+
+    async def seal(self, collection: Collection) -> None:
+        """Before a create, which may be given a number that an owner from before still has."""
+        seal = ledger.seal_of(self._service, collection)
+        if not (collection.fingerprint and collection.ids == "integer") or self._state.view.seedings.get(seal.id):
+            return
+        has_list, has_owners = self._policy.list_of(collection), self._holdings(collection).by_record
+        with suppress(BadGateway):
+            records = (await self._lists.whole(collection) if has_list else None) if has_owners else {}
+            if records is not None:
+                await self._take_fingerprints(collection, list(records.items()), is_whole=True)
+                await self._state.change(SYSTEM, lambda draft: draft.put(seal))
 
     async def renew(self, collection: Collection, record_ids: Sequence[str]) -> None:
         """After an edit through the gateway, which may have changed a fingerprint's fields."""
@@ -121,7 +138,7 @@ class Upkeep:
                 if is_as_many and old.keys().isdisjoint(keys) and all(map(draft.owners.get, old)):
                     draft.delete(*old.values())
                     for key in new:
-                        draft.put(Owner(id=key, common=True))
+                        draft.put(ledger.like(Owner(id="", common=True), key, collection))
 
             await self._state.change(SYSTEM, reseed)
 

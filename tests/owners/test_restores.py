@@ -9,11 +9,13 @@ from gatekeeper.core.directory import services, tenants
 from gatekeeper.core.owners import ledger, upkeep
 from gatekeeper.core.policies import reading
 from gatekeeper.core.transfer import backup
+from gatekeeper.stores.records import Owner
 from tests.handlers.pages.visitor import signed_in
 from tests.owners.test_irrigation import location_ids, rows
 from tests.owners.test_names import marked, rain_in
 from tests.owners.test_pdm import make, names, threats
 from tests.support import gateways
+from tests.support.http import eventually
 from tests.support.mongod import on_both_stores
 from tests.support.sister_services import Behind, Pdm, lax
 from tests.support.stores import opened
@@ -120,6 +122,20 @@ async def test_an_owner_from_before_gets_its_fingerprint_at_the_first_sight(worl
     other_fields = reading.text_of("irrigation").replace('["latitude", "longitude"]', '["longitude"]')
     await world.change(services.update, "IRM", {"policy": other_fields})
     assert await location_ids(olives) == [1]
+
+
+async def test_an_owner_from_before_does_not_get_the_next_record_of_its_number(world, irrigation):
+    irrigation.service.locations[1] = {"id": 1, "latitude": 1.0, "longitude": 21.0}
+    irrigation.service._numbers = itertools.count(2)
+    older = [Owner(id=f"IRM location {number}", tenant_id=world.tenant_id("olives")) for number in (1, 2)]
+    await world.change(lambda draft: list(map(draft.put, older)))
+    olives, bees = await irrigation.as_("viewer", "bees_admin")
+    late = irrigation.service.lose("POST")
+    assert (await add_location(bees, 2)).status == 502
+    late.open()
+    await eventually(lambda: 2 in irrigation.service.locations)
+    assert (await location_ids(olives), (await olives.get("location/2/")).status) == ([1], 404)
+    assert "has 1 record with no owner" in await overview(world)
 
 
 async def test_an_edit_through_the_gateway_renews_the_fingerprint(world, pdm):
