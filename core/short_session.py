@@ -14,11 +14,13 @@ SECONDS = 120
 
 
 @asynccontextmanager
-async def short_session(gateway: Gateway, user: User, live: bool = True) -> AsyncIterator[str]:
+async def short_session(
+    gateway: Gateway, user: User, live: bool = True, seconds: float = SECONDS
+) -> AsyncIterator[str]:
     """Yields an Authorization header. It must be `live` for a service that asks the gateway whether it is valid."""
     now = time.time()
     session = Session(
-        id=uuid.uuid4().hex, user_id=user.id, created_at=now, expires_at=now + SECONDS, user_agent="GateKeeper"
+        id=uuid.uuid4().hex, user_id=user.id, created_at=now, expires_at=now + seconds, user_agent="GateKeeper"
     )
     if live:
         await gateway.state.change(SYSTEM, lambda draft: draft.put(session))

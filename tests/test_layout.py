@@ -25,6 +25,7 @@ CORE = [
     "traffic", "mail", "wall", "farms", "wildcards", "cautions", "service_set_up", "upgrades",
     "gateway",
     "short_session", "owners", "judging", "explain", "transfer", "chores",
+    "policy_check",
 ]  # fmt: skip
 
 

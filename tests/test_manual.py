@@ -63,8 +63,9 @@ def test_the_first_service_walk_through_works_as_written(tmp_path):
 
 
 def test_the_walk_through_for_a_policy_prints_what_it_says(tmp_path):
-    [promised] = re.findall(r"```text\n(.*?)```", (ROOT / "docs/own-service.md").read_text(), re.S)
-    assert output_of("own-service.md", tmp_path).endswith(promised)
+    promised = re.findall(r"```text\n(.*?)```", (ROOT / "docs/own-service.md").read_text(), re.S)
+    output = output_of("own-service.md", tmp_path)
+    assert re.search(".*".join(map(re.escape, promised)) + r"\Z", output, re.S), output
 
 
 def output_of(page, tmp_path):

@@ -57,6 +57,7 @@ KNOWN = (
     | {f"{name}_FILE": key for name, key in VARIABLES.items() if key in FROM_FILES}
     | {name: f"login.targets.{target}" for name, target in TARGET_VARIABLES.items()}
     | {"GATEKEEPER_CONFIG": "config", "GATEKEEPER_PASSWORD": "password", "GATEKEEPER_PASSWORD_FILE": "password"}
+    | dict.fromkeys(("GATEKEEPER_SERVICE_TOKEN", "GATEKEEPER_SERVICE_TOKEN_FILE"), "service token")
 )
 
 _FROM_KUBERNETES = re.compile(r"_SERVICE_(HOST|PORT)|_PORT_\d")  # it sets these for each service in the namespace
