@@ -4,10 +4,9 @@ import json
 
 from gatekeeper.core.owners import screening
 from gatekeeper.core.policies.rules import Rule
-from gatekeeper.core.policy_check import calls, finding, making, marks, records, slots, trees
+from gatekeeper.core.policy_check import calls, finding, making, records, slots, trees
 from gatekeeper.core.policy_check.bench import Outcome, is_success
 from gatekeeper.core.policy_check.calls import Call
-from gatekeeper.core.policy_check.records import Record
 from gatekeeper.core.policy_check.report import line
 from gatekeeper.core.policy_check.trial import Trial, lost_cure
 
@@ -95,7 +94,7 @@ async def read_own(trial: Trial) -> None:
             explained = [slot.pointer.steps[0] for slot in trial.stock.slots[rule.name] if slot.mention]
             is_sure = all(one.steps[0] in explained for one in calls.placeholders(rule))
             if _judge(trial, outcome, is_sure and (rule.shows_list or not rule.shows or bool(explained))):
-                _require_whole(trial, outcome)
+                await _require_whole(trial, outcome)
                 await _compare_missing(trial, outcome.call)
 
 
@@ -134,17 +133,19 @@ def _judge(trial: Trial, outcome: Outcome, is_sure: bool) -> bool:
     return False
 
 
-def _require_whole(trial: Trial, outcome: Outcome) -> None:
-    """Lists are looked at when they are long."""
-    if outcome.served and not outcome.call.rule.shows_list and not outcome.call.rule.masks:
-        lost = marks.found_in(outcome.served.reply.body.decode(errors="replace")) - outcome.marks
-        for record in _live(trial, lost):
-            what = f"{outcome}, without the tenant's own {record.kind.collection}."
-            trial.report.fault(outcome.call.rule, "lost", what, lost_cure(trial, outcome))
-
-
-def _live(trial: Trial, found: set[str]) -> list[Record]:
-    return [one for one in trial.stock.records if one.who == "stranger" and not one.gone and one.marks & found]
+async def _require_whole(trial: Trial, plain: Outcome) -> None:
+    """Also with each value that the policy names, such as include=asset. A list's own records come later."""
+    rule = plain.call.rule
+    listed = rule.shows.collection.name if rule.shows and rule.shows_list else ""
+    named = [{key: value} for key, values in (rule.query.values if rule.query else {}).items() for value in values]
+    for outcome in [plain] * (not listed) + [await trial.send(plain.call.asking(query)) for query in named]:
+        served = trees.parsed(outcome.served.reply.body) if outcome.served and outcome.ok and not rule.masks else None
+        for record in trial.stock.records:
+            is_expected = record.who == "stranger" and record.kind.collection != listed and not record.gone
+            if is_expected and not record.marks & outcome.marks and (steps := records.id_steps(served, record)):
+                name = record.kind.collection
+                mend = line(f"shows.{name}", trees.pointer_to(served, steps))
+                trial.report.fault(rule, "lost", f"{outcome}, without the tenant's own {name}.", mend)
 
 
 async def _compare_missing(trial: Trial, call: Call) -> None:

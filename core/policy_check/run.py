@@ -3,7 +3,7 @@
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.policies import warnings
 from gatekeeper.core.policies.rules import Rule
-from gatekeeper.core.policy_check import crowding, embedding, foreign, links, making, own, searches
+from gatekeeper.core.policy_check import crowding, embedding, fingerprints, foreign, links, making, own, searches
 from gatekeeper.core.policy_check.bench import Bench, Stopped
 from gatekeeper.core.policy_check.calls import Call
 from gatekeeper.core.policy_check.report import Report
@@ -18,6 +18,7 @@ PROBES = (
     foreign.repeat_foreign_values,
     links.link_to_foreign_records,
     crowding.crowd,
+    fingerprints.compare_fingerprints,
 )
 
 

@@ -174,7 +174,7 @@ def lost_cure(trial: Trial, outcome: Outcome) -> str:
     """For an answer that lacks a tenant's own record. `outcome` has what the service gave."""
     rule, answer = outcome.call.rule, trees.parsed(outcome.served.reply.body) if outcome.served else None
     shown = [(one.collection.name, str(one.pointer)) for one in (rule.shows, *rule.embeds, *rule.returns) if one]
-    for record in trial.stock.records:
+    for record in sorted(trial.stock.records, key=lambda record: record.kind.rule.shape != rule.shape):
         if steps := records.id_steps(answer, record):
             name, pointer = record.kind.collection, trees.pointer_to(answer, steps)
             if shown and (name, pointer) not in shown:

@@ -53,6 +53,7 @@ class Orchard(Application):
         self.numbers = {name: itertools.count(1) for name in self.tables}
         self.token = token
         self.deletes = True
+        self.counts = False  # whether a record tells how many tasks there are in all
         self.on_create = lambda: None
         for number in range(earlier):
             self.add("fields", {"name": f"old field {number}"})
@@ -88,7 +89,7 @@ class Records(RequestHandler):
         if workload:
             self.answer({"tasks": sum(task["field"] == int(number) for task in self.tables["tasks"].values())})
         if number:
-            self.answer(self.record)
+            self.answer(self.record | {"total": len(self.tables["tasks"])} if self.application.counts else self.record)
         page, search = int(self.get_argument("page", "1")), self.get_argument("search", "")
         rows = [row for row in self.table.values() if search in row.get("name", "")]
         if name == "tasks" and self.get_argument("expand", "") == "field":

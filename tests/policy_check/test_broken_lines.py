@@ -16,6 +16,7 @@ from tests.support.http import serve
 
 LIST = '"GET fields/" = { shows.field = "answer.results[*].id", query = ["search"] }'
 PATCH = '"PATCH tasks/{id}/" = { changes.task = "path.id", uses.field = "body.field?", body = ["title"] }'
+FIELD = 'field = { ids = "integer",'
 KEYS = 'body = ["title", "priority"]'
 PAGING = POLICY[POLICY.index("[paging]") : POLICY.index("[routes]")]
 
@@ -71,6 +72,7 @@ BREAKS = {
         'field = { ids = "integer"', 'field = { ids = "uuid"', "POST fields/", "failed", 'ids = "integer"',
     ),
     "a key that the example needs": (KEYS, 'body = ["title"]', "POST tasks/", "failed", KEYS),
+    "a fingerprint of no field": (FIELD, f'{FIELD} fingerprint = ["name", "born"],', "", "lost", 'print = ["name"]'),
     "no paging": (PAGING, "", "GET fields/", "lost", 'next = "answer.next" and page = "query.page"'),
     "no previous": ('previous = "answer.previous"', "", "GET fields/", "lost", 'previous = "answer.previous"'),
     "a slip in page": ('"query.page"', '"query.p"', "GET fields/", "lost", "make page the key"),
@@ -98,6 +100,7 @@ async def test_the_right_policy_passes_and_leaves_nothing(earlier):
     assert (report.faults, report.untried, report.left, orchard.tables) == ({}, {}, [], before)
     assert next(orchard.numbers["fields"]) > earlier + 31
     assert 'missing = { status = 404, body = \'{"detail": "No such record."}\' }' in "".join(report.lines())
+    assert "[collections.task] has no fingerprint" in "".join(report.notes)
 
 
 @pytest.mark.parametrize("name", BREAKS)
@@ -116,6 +119,16 @@ async def test_an_answer_with_no_mark_in_it_still_gives_itself_away():
     policy = "\n".join(line for line in POLICY.splitlines() if "fields/{id}/" not in line or "workload" in line)
     report = await checked(policy.replace('workload/" = { uses.field = "path.id" }', 'workload/" = {}'), Orchard())
     assert list(report.faults) == [("GET fields/{id}/workload/", 'uses.field = "path.id"')]
+
+
+async def test_a_value_that_others_move_is_a_leak_and_no_fingerprint(monkeypatch):
+    monkeypatch.setattr(crowding, "MANY", 2)
+    orchard = Orchard()
+    orchard.counts = True
+    said = "\n".join((await checked(POLICY, orchard)).lines())
+    assert "answer.total changed when another tenant added records" in said
+    said = "\n".join((await checked(broken(FIELD, f'{FIELD} fingerprint = ["total"],'), orchard)).lines())
+    assert "names total, which changed with no edit" in said
 
 
 async def test_a_policy_that_is_not_strict_or_makes_nothing_proves_nothing():
