@@ -49,6 +49,7 @@ from gatekeeper.stores.interface import (
 )
 from gatekeeper.stores.journal import Commit, Document
 from gatekeeper.stores.records import AuditEntry
+from gatekeeper.stores.snapshot import Snapshot
 
 Database = AsyncIOMotorDatabase[Document]
 
@@ -216,25 +217,28 @@ class MongoStore(Store):
             position = await self._position()
             if since and position.horizon <= since <= position.head:
                 with suppress(_Gap):
-                    return await self._replayed(journal.Replay(), since, position.head, whole=False)
+                    return await self._replayed(since, position.head)
             with suppress(_Gap):
                 return await self._everything(position.applied)
             return await self._everything((await self._position()).applied)
 
     async def _everything(self, applied: int) -> Changes:
         """The scan may catch commits after `applied` half copied. Replaying the journal makes them whole."""
-        replay = journal.Replay()
+        snapshot = Snapshot()
         async for document in self._db.records.find({"body": {"$exists": True}}, {"body": 1}, batch_size=1000):
-            replay.add(document)
-        return await self._replayed(replay, applied, (await self._position()).head, whole=True)
+            snapshot.add(document["_id"].partition(" ")[0], document["body"])
+        later = await self._replayed(applied, (await self._position()).head)
+        snapshot.update(later.puts, later.deletes)
+        return Changes(later.revision, snapshot, [], whole=True)
 
-    async def _replayed(self, replay: journal.Replay, after: int, head: int, whole: bool) -> Changes:
+    async def _replayed(self, after: int, head: int) -> Changes:
+        replay = journal.Replay()
         async for _, parts in self._entries(after, head, without="part.audit"):
             for part in parts:
                 for document in part["records"]:
                     replay.add(document)
                 await asyncio.sleep(0)  # a large commit must not hold up the event loop
-        return replay.changes(head, whole)
+        return replay.changes(head, whole=False)
 
     async def audit(self, query: AuditQuery) -> list[AuditEntry]:
         with _translated():

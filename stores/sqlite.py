@@ -25,6 +25,7 @@ from gatekeeper.stores.interface import (
     announce_upgrade,
 )
 from gatekeeper.stores.records import AuditEntry
+from gatekeeper.stores.snapshot import Snapshot
 from gatekeeper.stores.sqlite_file import Lane, LockedError, ReadOnlyError
 
 # MIGRATIONS[n] takes format n to n + 1. A released step is never edited: add the next.
@@ -162,16 +163,18 @@ class SqliteStore(Store):
         async with self._reader.transaction(_READ) as db:
             revision, horizon = await self._head(db)
             whole = since == 0 or not horizon <= since <= revision
-            puts, deletes = [], []
+            snapshot, puts, deletes = Snapshot(), [], []
             query = "SELECT kind, id, body FROM records WHERE revision > ?"
             async with db.execute(query, (0 if whole else since,)) as cursor:
                 while rows := await cursor.fetchmany(_ROWS_AT_ONCE):
                     for kind, record_id, body in rows:
-                        if body is not None:
+                        if body is not None and whole:
+                            snapshot.add(kind, body)
+                        elif body is not None:
                             puts.append(codec.decode(kind, body))
                         elif not whole:
                             deletes.append((kind, record_id))
-            return Changes(revision, puts, deletes, whole)
+            return Changes(revision, snapshot if whole else puts, deletes, whole)
 
     async def commit(self, batch: Batch, after: int, depends_on: Collection[str]) -> int:
         self._require_upgraded()

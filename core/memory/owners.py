@@ -112,7 +112,7 @@ class OwnerTable(Table[Owner]):
             self.remove(record.id)
         collection = self.collections.get(key) or self.collections.setdefault(key, Holdings())
         like, party = _with(record, key), record.party
-        holdings = collection.by_party.setdefault(party, {})
+        holdings = collection.by_party.get(party) or collection.by_party.setdefault(party, {})
         if (holding := holdings.get(like)) is None:
             holding = holdings[like] = Holding(like)
             self._count_holding(like, 1)

@@ -106,12 +106,13 @@ class State:
         self.fault = ""
 
     def _apply(self, puts: Sequence[Record], deletes: Sequence[Key]) -> None:
-        tables = self.view.tables
+        tables, followed = self.view.tables, {kind for watched, _ in self._followers for kind in watched}
+        of_note = [record for record in puts if record.kind in followed] if followed else []
         news: list[tuple[Follower, list[Difference]]] = [
             (
                 follower,
                 [(tables[kind].get(record_id), None) for kind, record_id in deletes if kind in watched]
-                + [(tables[record.kind].get(record.id), record) for record in puts if record.kind in watched],
+                + [(tables[record.kind].get(record.id), record) for record in of_note if record.kind in watched],
             )
             for watched, follower in self._followers
         ]

@@ -13,7 +13,8 @@ from gatekeeper.core.memory.state import State
 from gatekeeper.core.memory.tables import Table
 from gatekeeper.stores.records import Owner
 from tests.support import properties
-from tests.support.stores import opened, tenant
+from tests.support.mongod import on_both_stores
+from tests.support.stores import opened, put, tenant
 
 KEYS = st.sampled_from([f"{service} c {name}" for service in "ST" for name in ("1", "a b", "", "gk0123456789-a")])
 OWNERS = st.builds(
@@ -61,6 +62,20 @@ def test_an_owner_takes_under_200_bytes():
     used = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
     assert used / count < 200
+
+
+@on_both_stores
+async def test_many_owners_are_loaded_whole_but_never_all_as_objects(store_url):
+    owners = [Owner(id=f"IRM location {number}", tenant_id="t" * 32) for number in range(11_000)]
+    async with opened(store_url) as store:
+        await put(store, *owners)
+        await put(store, Owner(id=owners[0].id, common=True), deletes=[("owner", owners[1].id)])
+        tracemalloc.start()
+        loaded = (await store.changes(0)).puts
+        used = tracemalloc.get_traced_memory()[0]
+        tracemalloc.stop()
+    assert (len(loaded), set(loaded)) == (10_999, {Owner(id=owners[0].id, common=True), *owners[2:]})
+    assert used / len(owners) < 100
 
 
 async def test_a_slow_first_load_does_not_count_against_a_change(store_url, monkeypatch):
