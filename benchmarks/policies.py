@@ -35,15 +35,15 @@ collections.location.ids = "integer"
 routes."GET api/v1/location/{id}/" = { uses.location = "path.id", query = ["lang"] }
 """
 
-# Takes an upload, and answers with its size. It has no dataset yet.
+# Takes an upload, and answers with the number of its rows. It has no dataset yet.
 _SINK = """
 import http.server, sys
 class Sink(http.server.BaseHTTPRequestHandler):
     def do_POST(self):
-        size = len(self.rfile.read(int(self.headers.get("Content-Length", 0))))
+        rows = self.rfile.read(int(self.headers.get("Content-Length", 0))).count(b"dataset_id")
         self.send_response(200)
         self.end_headers()
-        self.wfile.write(b"%d" % size if size else b"[]")
+        self.wfile.write(b"%d" % rows if rows else b"[]")
     do_GET = do_POST
 http.server.HTTPServer(("127.0.0.1", int(sys.argv[1])), Sink).serve_forever()
 """
@@ -171,11 +171,10 @@ def run(rig, options):
 
     row = {"dataset_id": "north", "date": "2026-11-01T00:00:00", "rain": 8.0, "temperature": 20.5, "humidity": 60.0}
     row |= {f"soil_moisture_{depth}": 25.5 for depth in range(10, 70, 10)}
-    upload = json_request(
-        f"{gateway.url}{IRRIGATION}dataset/", [row] * -(-UPLOAD_BYTES // len(json.dumps(row))), headers
-    )
+    dataset = [row] * -(-UPLOAD_BYTES // len(json.dumps(row)))
+    upload = json_request(f"{gateway.url}{IRRIGATION}dataset/", dataset, headers)
     with probed(gateway, "while a 64 MB dataset uploads"):
-        assert int(upload.send()) >= len(upload.body) >= UPLOAD_BYTES  # each row gains its owner's tag
+        assert int(upload.send()) == len(dataset)
     for gateway in gateways.values():
         gateway.process.terminate()  # so that they take no time from what is measured next
     paged_list(rig, options)
