@@ -60,7 +60,7 @@ def main():
         with (FOLDER / f"{language}.po").open("wb") as file:
             pofile.write_po(file, catalog, width=None, sort_output=True, ignore_obsolete=True)
         (FOLDER / f"{language}.mo").write_bytes(compiled(read(language)))
-        for text in unfinished(catalog):
+        for text in unfinished(read(language)):
             left += 1
             print(f"{language}.po: translate, or check and take away the mark 'fuzzy': {text}")
     return bool(left)

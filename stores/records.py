@@ -96,6 +96,8 @@ class User(Record, frozen=True, kw_only=True):
     email_unproven: bool = False  # it came with an invitation, which its sender could have opened too
     was_guest: bool = False  # of any tenant, now or earlier
     language: str = ""  # of their mails; empty: not known
+    in_doubt: bool = False  # as a guest or a past one, they may share the account with an admin
+    confirmed_at: float = 0  # when any host last confirmed them
 
     @property
     def full_name(self) -> str:
@@ -128,6 +130,7 @@ class Invitation(Expiring, frozen=True, kw_only=True):
     tenant_id: str
     email: str
     guest_expires_at: float | None = None
+    user_id: str | None = None  # a waiting guest: it is then for that account alone
 
 
 class Group(Record, frozen=True, kw_only=True):

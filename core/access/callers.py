@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from gatekeeper.core import ends
 from gatekeeper.core.access.sight import Sight
-from gatekeeper.core.directory import guests
+from gatekeeper.core.directory import custody, guests
 from gatekeeper.core.directory.authority import can_sign_in
 from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.memory.state import Difference, State
@@ -81,6 +81,7 @@ class Caller(Struct, frozen=True):
     hosts: tuple[str, ...] = ()  # the ids of the tenants in which the caller counts as a guest
     until: float | None = None  # when the first thing ends that all this rests on
     apart: tuple[str, ...] = ()  # of their own tenant and those hosts, the ones that keep their farms apart
+    maybe_admin: bool = False  # it may be a guest's home admin, and what is the guest's own may be about a host
 
     def rights_on(self, service_id: str) -> Rights:
         return self.rights.get(service_id, NO_RIGHTS)
@@ -105,9 +106,11 @@ def caller_for(view: View, user: User, key: ApiKey | None = None, within: str | 
     rights: dict[str, Rights] = {}
     for service_id, right in _rights_of(view, user, grants):
         rights.setdefault(service_id, Rights()).add(right)
-    until = ends.earliest(user.expires_at, *(one.expires_at for one in stays), *(one.expires_at for one in grants))
+    open_ends = (one.expires_at for one in view.guests.where(user_id=user.id) if not ends.has_ended(one))
+    until = ends.earliest(user.expires_at, *open_ends, *(one.expires_at for one in grants))
     apart = tuple(one.id for one in map(view.tenants.get, (user.tenant_id, *hosts)) if one and one.farms_apart)
-    return Caller(user, view.tenants.get(user.tenant_id), key, rights, hosts=hosts, until=until, apart=apart)
+    tenant, maybe_admin = view.tenants.get(user.tenant_id), custody.may_be_admin(view, user, key)
+    return Caller(user, tenant, key, rights, hosts=hosts, until=until, apart=apart, maybe_admin=maybe_admin)
 
 
 def _is_guests_own(key: ApiKey | None, guest: Guest) -> bool:

@@ -123,8 +123,8 @@ def _kept_apart(caller: Caller, action: Action, target: Target) -> Verdict | Non
         return None
     if target.kind == "common":
         return None if action == "view" else _COMMON
-    if target.user_id == user.id:  # a guest's may be about a host, and their home admin may hold such a key
-        return _NOT_OWNED if user.was_guest and user.tenant_id and caller.key and caller.key.by_admin else None
+    if target.user_id == user.id:
+        return _NOT_OWNED if caller.maybe_admin else None
     return None if target.tenant_id is not None and target.tenant_id == user.tenant_id else _NOT_OWNED
 
 
@@ -183,7 +183,7 @@ def _any_right(rights: dict[str | None, Right] | None, service: Service, tenant_
 
 def _right_on(caller: Caller, rights: Rights, action: Action, target: Target) -> Right | None:
     tenant_id = target.tenant_id
-    is_own = target.user_id == caller.user.id and not (caller.key and caller.key.by_admin)
+    is_own = target.user_id == caller.user.id and not (caller.maybe_admin or (caller.key and caller.key.by_admin))
     if target.kind in ("tenant", "shared") and (tenant_id is not None or is_own):
         return _any_right(rights.live.get(action), target.service, tenant_id)
     if tenant_id is None or not is_offered(target.service, tenant_id):

@@ -28,6 +28,8 @@ def prove(draft: Draft, settings: OidcSettings, person: Person) -> Proof:
         require_enabled(draft, user)
         draft.actor = replace(draft.actor, name=user.username, user_id=user.id)
         identity = link(draft, settings, person)
+        if user.confirmed_at:  # with no password, they have no other way in. But the email may be an admin's
+            custody.note_admin_access(draft, user.id)
     return Proof(identity.id, identity)
 
 
@@ -75,6 +77,8 @@ def _by_email(view: View, settings: OidcSettings, person: Person) -> User | None
         raise _refused(settings, person, "The account was made by invitation, and its email is unproven.", user)
     if not custody.email_is_trusted(user):
         raise _refused(settings, person, "The account's email was set by a tenant that no longer manages it.", user)
+    if user.confirmed_at and user.password_hash:
+        raise _refused(settings, person, "A host has confirmed the account, and its email may be an admin's.", user)
     return user
 
 

@@ -54,8 +54,7 @@ def on_request(draft: Draft, name: str, seconds: float) -> tuple[User, str] | No
     entries.about_user(draft, "sign_in", event, user, detail)
     if hindrance:
         return None
-    by_admin = user.email_set_by is not None  # who may have chosen a mailbox that they can read
-    return user, _make(draft, user.id, seconds, sent_to=user.email, asked_for=True, by_admin=by_admin)
+    return user, _make(draft, user.id, seconds, sent_to=user.email, asked_for=True, by_admin=False)
 
 
 def _why_not_on_request(view: View, user: User) -> str:
@@ -124,7 +123,8 @@ def set_password(draft: Draft, secret: str, password_hash: str) -> None:
     users.replace_password(draft, user, password_hash)
     if link.sent_to and user.email_unproven:
         custody.note_email_proved(draft, user.id)
-    if link.by_admin:
+    # An admin may have chosen the mailbox, whoever had the link sent. Who chose an imported one is not known.
+    if link.by_admin or (link.sent_to and (user.email_set_by or user.confirmed_at)):
         custody.note_admin_access(draft, user.id)
     if link.asked_for and wrong_codes:
         draft.put(wrong_codes)  # or whoever reads the user's mail could go on guessing at the second factor

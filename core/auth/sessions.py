@@ -140,6 +140,12 @@ class Sessions:
         return (session, caller) if caller else None
 
 
+def require_live(draft: Draft, session: Session) -> None:
+    """For a change that makes a way in. The session that asked for it may have been ended since it was checked."""
+    if draft.sessions.get(session.id) is None:
+        raise Invalid(Text("Your session had ended, so that was not done. Sign in, and try again."))
+
+
 def end(draft: Draft, session_id: str) -> None:
     """End one of the actor's own sessions or, for an admin, one of their users'."""
     session = draft.sessions.get(session_id)

@@ -228,8 +228,8 @@ def _check_code(draft: Draft, throttle: Throttle, user: User, code: str) -> Refu
 
 
 def _ticket(user: User, factor: SecondFactor, until: str) -> str:
-    """Keyed by secrets that only the store holds, and void once a code is spent or the password changes."""
-    key = f"{user.password_hash} {factor.secret} {factor.last_step} {len(factor.recovery_hashes)}"
+    """Keyed by secrets that only the store holds, and void after a spent code, a new password or a confirmation."""
+    key = f"{user.password_hash} {user.confirmed_at:f} {factor.secret} {factor.last_step} {len(factor.recovery_hashes)}"
     return f"{until}.{hmac.new(key.encode(), until.encode(), 'sha256').hexdigest()}"
 
 

@@ -2,6 +2,7 @@
 
 A tenant's admins can set their users' passwords and emails, and so sign in as them. That must open nothing outside
 the tenant. Whoever is signed in cannot be told from such an admin, so no step of the user's own clears the doubt.
+It takes a host's link, which the admin lacks.
 """
 
 import time
@@ -9,9 +10,11 @@ import time
 from msgspec.structs import replace
 
 from gatekeeper.core.directory.authority import is_admin
+from gatekeeper.core.ends import has_ended
 from gatekeeper.core.memory.draft import Draft
 from gatekeeper.core.memory.tenancy import managing_tenant
-from gatekeeper.stores.records import User
+from gatekeeper.core.memory.view import View
+from gatekeeper.stores.records import ApiKey, User
 
 
 def by_tenant_admin(draft: Draft) -> bool:
@@ -22,9 +25,28 @@ def by_tenant_admin(draft: Draft) -> bool:
 
 def note_admin_access(draft: Draft, user_id: str) -> None:
     """A tenant's admin has set a way in. Each host, present or future, must confirm who holds the account."""
-    draft.put(replace(draft.users[user_id], admin_access=True))
+    user = draft.users[user_id]
+    draft.put(replace(user, admin_access=True, in_doubt=user.was_guest))
     for guest in draft.guests.where(user_id=user_id):
         draft.put(replace(guest, waiting_since=time.time()))
+
+
+def note_confirmed(draft: Draft, user_id: str) -> User:
+    """A host confirms the user. An admin may have made any of their sessions, keys, passkeys or provider links."""
+    draft.delete(*draft.sessions.where(user_id=user_id), *draft.api_keys.where(user_id=user_id))
+    draft.delete(*draft.passkeys.where(user_id=user_id))
+    if (identity := draft.identities.get(user_id)) and identity.subject:
+        draft.delete(identity)
+    return draft.put(replace(draft.users[user_id], in_doubt=False, confirmed_at=time.time()))
+
+
+def may_be_admin(view: View, user: User, key: ApiKey | None) -> bool:
+    """Whether a guest's home admin may be the one who calls. Leaving a host does not clear that."""
+    if not user.was_guest:
+        return False
+    if user.tenant_id and (user.in_doubt or (key and key.by_admin)):
+        return True
+    return any(one.waiting_since is not None and not has_ended(one) for one in view.guests.where(user_id=user.id))
 
 
 def note_email_proved(draft: Draft, user_id: str) -> None:

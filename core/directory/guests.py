@@ -6,6 +6,7 @@ from typing import Literal, TypedDict
 from msgspec.structs import replace
 
 from gatekeeper.core import ends
+from gatekeeper.core.directory import custody
 from gatekeeper.core.directory.authority import Authority, can_sign_in
 from gatekeeper.core.errors import Invalid, NotFound, Refusal
 from gatekeeper.core.languages import Text
@@ -81,14 +82,25 @@ def update(draft: Draft, guest_id: str, fields: GuestChanges) -> Guest:
 
 
 def confirm(draft: Draft, guest_id: str, waiting_since: str | None = None) -> Guest:
-    """The host's word that the guest alone holds the account. `waiting_since` is the value that the host was shown."""
+    """The host's word that only the guest knows the password. `waiting_since` is the value that the host was shown."""
     guest = Authority.of(draft).find(draft.guests, guest_id)
     if guest.waiting_since is None:
         return guest
     if waiting_since not in (None, ends.written(guest.waiting_since)):
         message = "An admin has changed this account again since you looked. Check with the guest, and confirm anew."
         raise Refusal(message, status=409, code="changed_meanwhile")
-    return draft.put(replace(guest, waiting_since=None, confirmed_at=time.time()))
+    return end_wait(draft, guest)
+
+
+def end_wait(draft: Draft, guest: Guest) -> Guest:
+    """For a caller that has had the host's word. At other hosts the guest goes on waiting."""
+    user = custody.note_confirmed(draft, guest.user_id)
+    withdraw_links(draft, guest)
+    return draft.put(replace(guest, waiting_since=None, confirmed_at=user.confirmed_at))
+
+
+def withdraw_links(draft: Draft, guest: Guest) -> None:
+    draft.delete(*(one for one in draft.invitations.where(tenant_id=guest.tenant_id) if one.user_id == guest.user_id))
 
 
 def delete(draft: Draft, guest_id: str) -> None:
@@ -110,7 +122,7 @@ def leave(draft: Draft, guest_id: str) -> None:
 
 def remove(draft: Draft, guest: Guest) -> None:
     _revoke_all(draft, guest.tenant_id, guest.user_id)
-    draft.delete(guest)
+    forget(draft, guest)
 
 
 def make_member(draft: Draft, guest: Guest) -> None:
@@ -118,6 +130,14 @@ def make_member(draft: Draft, guest: Guest) -> None:
     for grant in draft.grants.where(user_id=guest.user_id):
         if grant.tenant_id == guest.tenant_id:
             draft.put(replace(grant, expires_at=ends.earliest(grant.expires_at, guest.expires_at)))
+    forget(draft, guest)
+
+
+def forget(draft: Draft, guest: Guest) -> None:
+    """If they wait at every host, the doubt must outlast the records that show it."""
+    if all(one.waiting_since is not None for one in draft.guests.where(user_id=guest.user_id)):
+        draft.put(replace(draft.users[guest.user_id], in_doubt=True))
+    withdraw_links(draft, guest)
     draft.delete(guest)
 
 

@@ -62,9 +62,9 @@ def update(draft: Draft, user_id: str, fields: UserFields) -> User:
         keep_a_platform_admin(draft, "active" if user.platform_admin else "platform_admin")
     if not user.active or (ends.has_ended(before) and not ends.has_ended(user)):  # old sessions do not come back
         _end_sessions_and_links(draft, user)
+    _keep_custody(draft, authority, before, user)
     if guest := guest_in(draft, user.tenant_id, user.id):
         guests.make_member(draft, guest)
-    _keep_custody(draft, authority, before, user)
     return draft.users[user.id]
 
 
@@ -129,7 +129,9 @@ def delete(draft: Draft, user_id: str) -> None:
     _end_sessions_and_links(draft, user)
     draft.delete(*draft.grants.where(user_id=user.id), *draft.api_keys.where(user_id=user.id))
     draft.delete(*draft.passkeys.where(user_id=user.id), draft.identities.get(user.id))
-    draft.delete(*draft.guests.where(user_id=user.id), draft.second_factors.get(user.id), user)
+    for guest in draft.guests.where(user_id=user.id):
+        guests.forget(draft, guest)
+    draft.delete(draft.second_factors.get(user.id), user)
     if user.platform_admin:
         keep_a_platform_admin(draft, "platform_admin")
 

@@ -55,17 +55,40 @@ def forgotten_password(user: User, link: str, seconds: float, language: str) -> 
 
 def invitation(recipient: str, host: Tenant, link: str, seconds: float, language: str) -> Letter:
     """The same whether or not the recipient has an account."""
-    paragraphs = (
+    return _from_host(
+        recipient,
+        host,
+        language,
+        Text("An invitation from {tenant}", tenant=host.name),
         Text("{tenant} invites you to work with its farms as a guest.", tenant=host.name),
         Text("To accept, open this link. There you can sign in, or make an account."),
         link,
         _works_once(seconds),
         Text("If you did not expect this invitation, you need do nothing."),
     )
+
+
+def confirmation(recipient: str, host: Tenant, link: str, seconds: float, language: str) -> Letter:
+    """To a guest who waits."""
+    return _from_host(
+        recipient,
+        host,
+        language,
+        Text("Confirm your account for {tenant}", tenant=host.name),
+        Text(
+            "To work with the farms of {tenant}, open this link, sign in, and choose a new password.", tenant=host.name
+        ),
+        link,
+        _works_once(seconds),
+        Text("Show this link to nobody, not even to your own admin."),
+    )
+
+
+def _from_host(recipient: str, host: Tenant, language: str, subject: str, *paragraphs: str) -> Letter:
     return Letter(
         purpose=INVITATION,
         recipient=recipient,
-        subject=translate(Text("An invitation from {tenant}", tenant=host.name), language),
+        subject=translate(subject, language),
         paragraphs=tuple(translate(paragraph, language) for paragraph in paragraphs),
         language=language,
         tenant_id=host.id,

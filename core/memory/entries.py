@@ -161,7 +161,7 @@ def describe(view: View, record: Record | None) -> str:
         case records.Guest():
             return describe(view, view.users.get(record.user_id))
         case records.Invitation():
-            return record.email
+            return record.email or describe(view, view.users.get(record.user_id))
         case records.Grant():
             holder = view.users.get(record.user_id) or view.groups.get(record.group_id)
             role = describe(view, view.roles.get(record.role_id))

@@ -77,6 +77,8 @@ _NOT_SHOWN = (
     "email_set_by",
     "email_unproven",
     "was_guest",
+    "in_doubt",
+    "confirmed_at",
     "knows_strict",
     "former_policy",
 )

@@ -7,7 +7,7 @@ from gatekeeper.core.auth import invitations
 from gatekeeper.core.directory import guests
 from gatekeeper.handlers.api.admin import AdminHandler, Page, PageQuery
 from gatekeeper.handlers.api.base import operation
-from gatekeeper.handlers.inviting import invite
+from gatekeeper.handlers.inviting import invite, link_for_guest
 from gatekeeper.stores import records
 
 
@@ -85,7 +85,7 @@ class Confirmation(Struct):
 class ConfirmHandler(GuestsBase):
     @operation(body=Confirmation, answer=Guest)
     async def post(self, guest_id: str) -> None:
-        """Confirm that the guest alone holds their account. With `waiting_since`, only if that is still its value."""
+        """Confirm with no link, and end all ways in but the password. With `waiting_since`, only at that value."""
         seen = self.parse(Confirmation).waiting_since
         self.reply(self.listed(await self.gateway.state.change(self.actor, guests.confirm, guest_id, seen)))
 
@@ -125,6 +125,22 @@ class InvitationsHandler(AdminHandler):
         request = self.parse(InvitationRequest)
         by_mail = request.get("send_mail", self.gateway.mailer.is_set_up)
         invitation, link = await invite(self, request, by_mail, request.get("language", ""))
+        self.reply(NewInvitation(*_values(invitation), link, by_mail), 201)
+
+
+class LinkRequest(Struct):
+    email: str = ""  # in place of the guest's `invited_as`
+    send_mail: bool | None = None
+    language: str = ""
+
+
+class GuestLinkHandler(AdminHandler):
+    @operation(body=LinkRequest, answer=NewInvitation, statuses=(201,))
+    async def post(self, guest_id: str) -> None:
+        """Make the link by which a waiting guest confirms their account. It is mailed as an invitation is."""
+        request = self.parse(LinkRequest)
+        by_mail = self.gateway.mailer.is_set_up if request.send_mail is None else request.send_mail
+        invitation, link = await link_for_guest(self, guest_id, request.email, by_mail, request.language)
         self.reply(NewInvitation(*_values(invitation), link, by_mail), 201)
 
 

@@ -17,7 +17,7 @@ from gatekeeper.handlers.pages.base import SESSION_COOKIE, PageHandler
 from gatekeeper.handlers.pages.forms import FormPage, Question, confirmed, password_fields
 from gatekeeper.handlers.pages.standing import standing_of
 from gatekeeper.handlers.pages.widgets import ACTION_OPTIONS, Field
-from gatekeeper.stores.records import Session, User
+from gatekeeper.stores.records import ApiKey, Session, User
 
 T = TypeVar("T")
 
@@ -63,7 +63,8 @@ class AccountPage(PageHandler):
     access = Access.USER
 
     def get(self) -> None:
-        standing = standing_of(self.view, self.caller.user, self.asked("page"))
+        within = self.caller.user.tenant_id if self.caller.maybe_admin and not self.caller.hosts else None
+        standing = standing_of(self.view, self.caller.user, self.asked("page"), within)
         applications = applications_of(self.view, self.gateway.settings, self.caller)
         self.render("account.html", tenant=self.caller.tenant, standing=standing, applications=applications)
 
@@ -90,6 +91,7 @@ class PasswordPage(FormPage):
 
 class NewKeyPage(FormPage):
     access = Access.USER
+    session: Session
 
     def owner(self, *path: str) -> tuple[User, str]:
         """Whose key it is, and the page to return to."""
@@ -129,7 +131,12 @@ class NewKeyPage(FormPage):
         except ValueError:
             raise Invalid.field("days", Text("Enter a number of days.")) from None
         limits = (days, self.sent_all("service_ids") or None, self.sent_all("actions"))
-        key, text = await self.gateway.state.change(self.actor, api_keys.create, user.id, self.sent("name"), *limits)
+
+        def create(draft: Draft) -> tuple[ApiKey, str]:
+            sessions.require_live(draft, self.session)
+            return api_keys.create(draft, user.id, self.sent("name"), *limits)
+
+        key, text = await self.gateway.state.change(self.actor, create)
         intro = Text("Send it in place of a token, in the header “Authorization: Bearer KEY”.")
         self.render(
             "secret.html",

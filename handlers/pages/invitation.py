@@ -1,21 +1,25 @@
-"""A guest's own pages: accepting an invitation, and leaving."""
+"""A guest's own pages: accepting an invitation, confirming their account, and leaving."""
 
+from collections.abc import Callable
+from typing import Literal
 from urllib.parse import quote
 
 from gatekeeper.core.audit.trail import Concern
 from gatekeeper.core.auth import invitations
+from gatekeeper.core.auth.sign_in import is_recent
 from gatekeeper.core.directory import guests
 from gatekeeper.core.directory.users import UserFields
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.languages import Text
 from gatekeeper.core.memory.draft import Draft
-from gatekeeper.core.memory.tenancy import guest_in
 from gatekeeper.handlers.base import Access
 from gatekeeper.handlers.pages.base import SESSION_COOKIE, PageHandler
 from gatekeeper.handlers.pages.entrance import BeginsSession
 from gatekeeper.handlers.pages.forms import Question, ask, password_fields
 from gatekeeper.handlers.pages.widgets import Field
-from gatekeeper.stores.records import Invitation, User
+from gatekeeper.stores.records import Invitation, Session, User
+
+Step = Literal["new account", "sign in", "other account", "accept", "new password"]
 
 
 class InvitationPage(BeginsSession):
@@ -24,6 +28,15 @@ class InvitationPage(BeginsSession):
     async def _invitation(self) -> Invitation:
         await self.gateway.state.catch_up()
         return invitations.find(self.view, self.asked("token"))
+
+    def _step(self, invitation: Invitation) -> Step:
+        if self.user is None or self.session is None or self.asked("new"):
+            return "sign in" if invitation.user_id else "new account"
+        if not invitations.fits(self.view, invitation, self.user):
+            return "other account"
+        if not (invitation.user_id or invitations.needs_new_password(self.user)):
+            return "accept"
+        return "new password" if is_recent(self.session) else "sign in"
 
     async def show(self, *path: str) -> None:
         if not self.asked("token"):  # as when a mail program has cut the link short
@@ -36,49 +49,71 @@ class InvitationPage(BeginsSession):
             Field("last_name", Text("Last name"), autocomplete="family-name"),
             *password_fields(),
         ]
+        step = self._step(invitation)
+        if step == "new password":
+            fields = password_fields("password", Text("New password"), Text("New password again"))
         self.render(
             "invitation.html",
             invitation=invitation,
             host=self.view.tenants[invitation.tenant_id],
             fields=fields,
-            accepts=self.user is not None and not self.asked("new"),
+            step=step,
+            not_theirs=invitations.NOT_THEIRS,
             sign_in=f"/login/?prompt=login&next={quote(invitations.path(self.asked('token')))}",
         )
 
     async def submit(self, *path: str) -> None:
         invitation = await self._invitation()  # before a stranger can make us hash
         host = self.view.tenants[invitation.tenant_id]
-        user = await (self._accept() if self.sent("accept") else self._make_account(invitation))
-        guest = guest_in(self.view, host.id, user.id)
-        if guest is not None and guest.waiting_since is not None:
-            self.go(
-                "/account/",
-                Text("You have accepted. An admin of {tenant} must now confirm your account.", tenant=host.name),
-            )
+        if self.sent("confirm"):
+            await self._confirm(invitation)
+        elif not self.sent("accept"):
+            await self._make_account(invitation)
         else:
-            self.go("/account/", Text("You are now a guest of {tenant}.", tenant=host.name))
+            self._signed_in()
+            guest = await self.gateway.state.change(self.actor, invitations.accept, self.asked("token"))
+            if guest.waiting_since is not None:
+                self.go(
+                    invitations.path(self.asked("token")) if self.view.invitations.get(invitation.id) else "/account/"
+                )
+                return
+        self.go("/account/", Text("You are now a guest of {tenant}.", tenant=host.name))
 
-    async def _accept(self) -> User:
-        if self.user is None:
+    def _signed_in(self) -> tuple[User, Session]:
+        if self.user is None or self.session is None:
             raise Invalid(Text("Your session has ended. Sign in again to accept."))
-        await self.gateway.state.change(self.actor, invitations.accept, self.asked("token"))
-        return self.user
+        return self.user, self.session
 
-    async def _make_account(self, invitation: Invitation) -> User:
+    async def _confirm(self, invitation: Invitation) -> None:
+        (user, session), passwords = self._signed_in(), self.gateway.passwords
+        # Ahead of the comparison below, or a session that may change nothing could try out passwords.
+        if (step := self._step(invitation)) != "new password":
+            again = Text("For this step, please sign in again.")
+            raise Invalid(again if step == "sign in" else invitations.NOT_THEIRS)
+        password = self.new_password()
+        password_hash = await passwords.hash_new(password, user.username, user.email)
+        is_the_old_one, _ = await passwords.verify(password, user.password_hash)
+        if is_the_old_one:
+            raise Invalid.field("password", Text("That is your present password. Choose a new one."))
+        await self._enter(
+            lambda draft: invitations.accept_with_new_password(draft, self.asked("token"), session, password_hash)
+        )
+
+    async def _make_account(self, invitation: Invitation) -> None:
         fields: UserFields = {
             "username": self.sent("username"),
             "first_name": self.sent("first_name"),
             "last_name": self.sent("last_name"),
         }
         password_hash = await self.gateway.passwords.hash_new(self.new_password(), fields["username"], invitation.email)
+        await self._enter(
+            lambda draft: invitations.accept_with_new_account(draft, self.asked("token"), fields, password_hash)
+        )
 
-        def create(draft: Draft) -> tuple[User, str]:
-            user = invitations.accept_with_new_account(draft, self.asked("token"), fields, password_hash)
-            return self.begin_session(draft, user)
-
-        self.user, secret = await self.gateway.state.change(self.actor, create)
+    async def _enter(self, accept: Callable[[Draft], User]) -> None:
+        state = self.gateway.state
+        self.user, secret = await state.change(self.actor, lambda draft: self.begin_session(draft, accept(draft)))
         self.set_cookie(SESSION_COOKIE, secret)
-        return self.user
 
 
 class LeavePage(PageHandler):

@@ -147,4 +147,4 @@ def _services_of(view: View, key: ApiKey, within: str | None) -> str:
 def _name_of(service: Service | None, within: str | None) -> str:
     if service is None:
         return Text("a deleted service")
-    return service.name if within is None or is_offered(service, within) else "another service"
+    return service.name if within is None or is_offered(service, within) else Text("another service")

@@ -66,7 +66,7 @@ async def test_a_way_in_that_the_home_admin_sets_has_no_guest_rights_until_the_h
     assert not [text for text in shown if "Beekeepers" in text or world.ids["c1"] in text]
     assert (await (await world.client("olives_admin")).post(f"/api/admin/guests/{guest}/confirm/")).status == 404
     assert (await confirm(world, guest)).json["state"] == "active"
-    assert await parcels(calendar) == ["a1", "c1"]
+    assert [await parcels(calendar), await parcels(await world.as_("plot"))] == [None, ["a1", "c1"]]
 
 
 @on_both_stores
@@ -104,7 +104,7 @@ async def test_only_a_key_that_the_guest_made_since_the_last_confirmation_has_gu
     planted = await key_by("plot")
     await confirm(world, guest)
     keys = (own, admins, planted, await key_by("olives_admin"), await key_by("plot"))
-    assert [await parcels(key) for key in keys] == [*[["a1"]] * 4, ["a1", "c1"]]
+    assert [await parcels(key) for key in keys] == [None, None, None, ["a1"], ["a1", "c1"]]
 
 
 async def test_an_admins_key_does_not_open_what_is_the_guests_own(world):
@@ -140,9 +140,10 @@ async def test_the_host_confirms_only_what_it_saw(world, guest):
     await patch(password=NEW_PASSWORD)(world, "olives_admin")
     host = await signed_in(world, "bees_admin")
     assert "1 guest must be confirmed" in (await host.get("/admin/")).text
-    form = (await host.get(f"/admin/guests/{guest}/")).form("Confirm")
+    api = await world.client("bees_admin")
+    form = {"waiting_since": (await api.get(f"/api/admin/guests/{guest}/")).json["waiting_since"]}
     await patch(email="boss@example.org")(world, "olives_admin")
     assert (await host.post(f"/admin/guests/{guest}/confirm/", **form)).status == 409
-    form = (await host.get(f"/admin/guests/{guest}/")).form("Confirm")
+    form = {"waiting_since": (await api.get(f"/api/admin/guests/{guest}/")).json["waiting_since"]}
     assert (await host.post(f"/admin/guests/{guest}/confirm/", **form)).status == 302
     assert await parcels(await world.as_("plot")) == ["a1", "c1"]

@@ -19,6 +19,7 @@ class User:
     groups: tuple[str, ...] = ()
     ends: int | None = None  # like every end, in hours
     exposed: bool = False  # a tenant admin has set a way into the account
+    in_doubt: bool = False  # and no host has confirmed them since, although they are or were a guest
 
 
 @dataclass
@@ -119,6 +120,16 @@ class Model:
             if its_user == user_id and self.tenants[host] and not (guest.waiting or self.has_ended(guest))
         ]
 
+    def may_be_admin(self, user_id):
+        user, stays = self.users[user_id], [guest for key, guest in self.guests.items() if key[1] == user_id]
+        return (user.in_doubt and user.tenant) or any(one.waiting and not self.has_ended(one) for one in stays)
+
+    def forget_guest(self, host, user_id):
+        stays = [guest for key, guest in self.guests.items() if key[1] == user_id]
+        if (host, user_id) in self.guests and all(one.waiting for one in stays):
+            self.users[user_id].in_doubt = True
+        return self.guests.pop((host, user_id), None)
+
     def tenants_of(self, user_id):
         return list(filter(None, [self.users[user_id].tenant, *self.hosts(user_id)]))
 
@@ -148,7 +159,8 @@ class Model:
 
     def live_scopes(self, user_id, action, tenant):
         if tenant == user_id:  # for what is a guest's own, a right anywhere will do
-            return {scope for one in self.tenants for scope in self.live_scopes(user_id, action, one)}
+            tenants = () if self.may_be_admin(user_id) else self.tenants
+            return {scope for one in tenants for scope in self.live_scopes(user_id, action, one)}
         return {
             scope
             for scope in self.scopes(user_id, action, tenant)

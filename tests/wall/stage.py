@@ -203,7 +203,7 @@ class Stage:
         await self.change(users.update, user_id, {"tenant_id": tenant, "group_ids": user.groups, **flags})
         if user.exposed and not self.model.is_locked_out(user_id):  # leaving their admin's hands ends their sessions
             self.clients[user_id] = await self.running.client(user.name, CALENDAR)
-        guest = self.model.guests.pop((tenant, user_id), None)
+        guest = self.model.forget_guest(tenant, user_id)
         for grant in self.model.grants.values() if guest and guest.ends is not None else ():
             if (self.model.roles[grant.role].tenant, grant.holder) == (tenant, user_id):
                 grant.ends = guest.ends if grant.ends is None else min(grant.ends, guest.ends)
@@ -250,7 +250,7 @@ class Stage:
     async def remove_guest(self):
         if key := self.pick_guest(self.model.guests):
             await self.change(guests.delete, self.guest_id(*key))
-            del self.model.guests[key]
+            self.model.forget_guest(*key)
             self.forget_grants_in(*key)
             self.note(f"no longer a guest: {key}")
 
@@ -268,15 +268,18 @@ class Stage:
         await self.running.gateway.state.change(Actor(boss.username, boss.id), step[0], user_id, step[1])
         await self.change(users.delete, boss.id)
         self.clients[user_id] = await self.running.client(user.name, CALENDAR)
-        user.exposed = True
+        user.exposed = user.in_doubt = True
         for (_, its_user), guest in model.guests.items():
             guest.waiting |= its_user == user_id
         self.note(f"{user_id} was taken over")
 
     async def confirm_guest(self):
-        if key := self.pick_guest(key for key, guest in self.model.guests.items() if guest.waiting):
+        waiting = (key for key, guest in self.model.guests.items() if guest.waiting)
+        if key := self.pick_guest(key for key in waiting if not self.model.is_locked_out(key[1])):
             await self.change(guests.confirm, self.guest_id(*key))
-            self.model.guests[key].waiting = False
+            user = self.model.users[key[1]]
+            self.model.guests[key].waiting = user.in_doubt = False
+            self.clients[key[1]] = await self.running.client(user.name, CALENDAR)  # their sessions have ended
             self.note(f"confirmed {key}")
 
     # Ends

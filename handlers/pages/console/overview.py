@@ -59,7 +59,7 @@ class OverviewPage(PageHandler):
         view = self.view
         if waiting := [one for one in self.authority.visible(view.guests) if guests.state_of(view, one) == "waiting"]:
             text = f"{counted(len(waiting), 'guest')} must be confirmed before their grants count."
-            yield text, "Check and confirm", f"/admin/guests/{waiting[0].id}/"
+            yield text, "Send a link", f"/admin/guests/{waiting[0].id}/"
         if self.authority.platform:
             if not len(view.tenants):
                 yield ("There is no tenant yet. Each organisation needs one.", "Create a tenant", "/admin/tenants/new/")

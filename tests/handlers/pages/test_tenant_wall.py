@@ -183,6 +183,8 @@ class Wall:
             return before.user_id in gone or getattr(before, "role_id", None) in gone
         if before and before.kind == "guest" and after.waiting_since:
             return after == changed(before, waiting_since=after.waiting_since)
+        if before and after and before.id == self.world.user("loner").id:  # our guest, whom we may confirm
+            return after == changed(before, in_doubt=after.in_doubt, confirmed_at=after.confirmed_at)
         if before and before.kind == "user" and after:
             return after == changed(before, group_ids=tuple(i for i in before.group_ids if i not in gone))
         return False

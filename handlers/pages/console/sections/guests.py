@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from gatekeeper.core import ends
 from gatekeeper.core.auth import invitations
 from gatekeeper.core.directory import guests
 from gatekeeper.handlers.pages.console.ending import active_cell, end_field, ended_cell, sent_end
@@ -13,7 +12,7 @@ from gatekeeper.stores.records import Guest, Invitation
 
 INVITE = "/admin/invitations/new/"
 TABS = ("guests", "invitations")
-WAITING = Cell("Waiting", note="The guest must be confirmed", tone="warn")
+WAITING = Cell("Waiting", note="The guest must open your link", tone="warn")
 
 
 class Guests(Section[Guest]):
@@ -52,7 +51,9 @@ class Guests(Section[Guest]):
         user = self.view.users[record.user_id]
         reach = reach_of(self.view, user, self.page.asked("page"), record.tenant_id)
         granted = [line for line in reach.services if any(ground.grant_id for ground in line.grounds)]
-        return {"user": user, "reach": reach, "granted": granted, "waiting_since": ends.written(record.waiting_since)}
+        links = [one for one in self.view.invitations.where(tenant_id=record.tenant_id) if one.user_id == user.id]
+        waits = guests.state_of(self.view, record) == "waiting"
+        return {"user": user, "reach": reach, "granted": granted, "waits": waits, "links": links}
 
 
 class Invitations(Section[Invitation]):
@@ -64,9 +65,10 @@ class Invitations(Section[Invitation]):
     steps = (Step("delete", "Withdraw", "Withdrew", invitations.delete, ["The link stops working."]),)
 
     def cells(self, record: Invitation) -> list[Cell]:
+        guest = self.view.users.get(record.user_id)
         return [
-            Cell(record.email),
+            Cell(record.email or "No email", note=f"Confirms {guest.username}" if guest else ""),
             self.tenant_cell(record.tenant_id),
-            Cell(until(record.guest_expires_at, self.page.zone)),
+            Cell("" if guest else until(record.guest_expires_at, self.page.zone)),
             Cell(when(record.expires_at, self.page.zone)),
         ]
