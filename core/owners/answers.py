@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from operator import attrgetter
 from typing import Any
 
@@ -11,6 +11,7 @@ from msgspec import Raw
 
 from gatekeeper.core.owners import documents
 from gatekeeper.core.pacing import in_slices
+from gatekeeper.core.policies import ids
 from gatekeeper.core.policies.pointers import EACH, Pointer, is_items
 from gatekeeper.core.policies.rules import Collection, Mention, Policy
 from gatekeeper.core.wall.sending import unfilterable
@@ -100,6 +101,8 @@ def _is_null(raw: Raw) -> bool:
 async def rows_of(records: Sequence[Raw], mention: Mention) -> list[Row]:
     """A record whose id cannot be read is left out."""
     pick, id_in = _picker(split(mention.pointer)[1]), mention.collection.id_in
+    if not mention.collection.url:
+        id_in = partial(ids.spelled, mention.collection.ids)
     return [
         (record_id, record)
         async for some in in_slices(records)

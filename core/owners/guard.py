@@ -11,7 +11,7 @@ from gatekeeper.core.access.callers import Caller
 from gatekeeper.core.access.decision import Sort, Target, Verdict
 from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.errors import Forbidden, Hidden
-from gatekeeper.core.memory.owners import Holding, Holdings
+from gatekeeper.core.memory.owners import Holdings
 from gatekeeper.core.owners import answers, fingerprints, ledger, targets
 from gatekeeper.core.owners.answers import Row
 from gatekeeper.core.policies import ids, reading
@@ -103,8 +103,9 @@ class Guard:
 
     async def require(self, action: Action, collection: Collection, record_ids: Iterable[str | None]) -> None:
         """Someone else's record is refused in the same words as one that does not exist."""
-        keys = ["" if one is None else ledger.key_of(self.service, collection, one) for one in record_ids]
-        if any(key and (action, key) not in self._allowed and self._owner(key) is None for key in keys):
+        prefix, known = ledger.key_of(self.service, collection, ""), self.holdings(collection).by_record
+        keys = ["" if one is None else prefix + one for one in record_ids]
+        if any(key and key[len(prefix) :] not in known for key in keys):
             await self.state.catch_up_unless_away()  # it may have been made a moment ago, on another gateway
         for key in keys:
             self._enforce(action, key)
@@ -150,18 +151,15 @@ class Guard:
 
     def in_sight(self, collection: Collection, rows: Iterable[Row]) -> list[Row]:
         """Those that the caller may view. One verdict serves all records whose owners are alike."""
-        holding_of, verdicts = self.holdings(collection).by_record.get, dict[Holding | None, bool]()
-
-        def allowed(holding: Holding | None) -> bool:
-            if (found := verdicts.get(holding)) is None:
-                found = verdicts[holding] = self.verdict("view", holding.owner if holding else None).allowed
-            return found
-
-        kept = [row for row in rows if allowed(holding_of(row[0]))]
+        holding_of, rows = self.holdings(collection).by_record.get, list(rows)
+        holdings = [holding_of(row[0]) for row in rows]
+        allowed = {one: self.verdict("view", one.owner if one else None).allowed for one in dict.fromkeys(holdings)}
+        kept = [row for row, holding in zip(rows, holdings, strict=True) if allowed[holding]]
         if not collection.fingerprint:
             return kept
         to_record = answers.to_record(reading.offered_for(self.service), collection)
-        return [row for row in kept if self.fits(collection, row[0], to_record(row[1])) or allowed(None)]
+        fitting = [row for row in kept if self.fits(collection, row[0], to_record(row[1]))]
+        return kept if len(fitting) < len(kept) and self.verdict("view", None).allowed else fitting
 
     def sees(self, collection: Collection, record_id: str | None, record: Raw | None = None) -> bool:
         """`record` is as another one embeds it, and so may lack some fields."""

@@ -73,7 +73,7 @@ class PolicyRequest(CheckedRequest):
             reply = self._failure(failure.reply)
         for mention in self._edited if reply.status < 400 else ():
             await self._upkeep.renew(mention.collection, list(filter(None, self._ids_at(mention))))
-        if self._policy.tagged:
+        if self._policy.tagged and (self._labels or tags.may_be_in(reply)):
             await self._remove_tags(reply)
         if self._guard.action == "view":
             self.confirm()

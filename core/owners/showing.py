@@ -116,7 +116,7 @@ class Sieve:
         collection, steps = shows.collection, shows.pointer.steps
         record_id = collection.id_in(answers.field_of(Raw(body), *steps))
         if record_id is not None and collection.fingerprint:
-            record = documents.find(body, steps[:-1])[0]
+            record = documents.find(body, steps[:-1])[0] if len(steps) > 1 else Raw(body)
             if self._upkeep and not self._guard.has_fingerprint(collection, record_id):
                 await self._upkeep.go_through(collection, [(record_id, record)])
             self._guard.fits(collection, record_id, record)

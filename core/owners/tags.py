@@ -5,6 +5,7 @@ from functools import lru_cache
 from hashlib import sha256
 
 from gatekeeper.core.memory.view import View
+from gatekeeper.core.wall.replies import Reply
 from gatekeeper.stores.records import TAG, Owner, tag_of
 
 _IN_BYTES = re.compile(TAG.pattern.encode())
@@ -41,6 +42,10 @@ class Bearers:
         if party in self._tenants:  # an unknown maker leaves it to those who may see the whole tenant
             return Owner(id=key, tenant_id=self._tenants[party], maker_id=maker and self._users.get(maker, maker))
         return Owner(id=key, user_id=self._users.get(party))
+
+
+def may_be_in(reply: Reply) -> bool:
+    return b"gk" in reply.body or any("gk" in value for _, value in reply.headers)
 
 
 def removed(text: bytes) -> bytes:

@@ -42,7 +42,10 @@ class Upkeep:
         self._lists = lists
         self._policy = reading.offered_for(service)
         self._may_be_partial = may_be_partial
-        self._memory = _memories.get(state) or _memories.setdefault(state, _Memory())
+
+    @property
+    def _memory(self) -> _Memory:
+        return _memories.get(self._state) or _memories.setdefault(self._state, _Memory())
 
     def _key(self, collection: Collection, record_id: str | None = None) -> str:
         return ledger.key_of(self._service, collection, record_id)
@@ -86,19 +89,14 @@ class Upkeep:
         """For owners that have none: those that an admin assigned, seeds, and those from before."""
         to_record = answers.to_record(self._policy, collection)
         async for some in in_slices(rows):
-            by_record, mended = self._holdings(collection).by_record, list[Mended]()
-            for record_id, row in some:
-                if (holding := by_record.get(record_id)) and self._lacks_one(
-                    collection, holding.fingerprint(record_id)
-                ):
-                    found = fingerprints.of(collection, to_record(row), needs_all=self._may_be_partial and not is_whole)
-                    owner = holding.owner_of(record_id)
+            holdings, mended = self._holdings(collection), list[Mended]()
+            for record_id, row in fingerprints.lacking(collection, holdings, some):
+                owner = holdings.by_record[record_id].owner_of(record_id)
+                if not ledger.has_lapsed(self._state.view, self._service, collection, owner.fingerprint):
+                    found = fingerprints.of(collection, to_record(row), self._may_be_partial and not is_whole)
                     mended += [(owner, replace(owner, fingerprint=found))] if found is not None else []
-            await self._mend(mended)
-
-    def _lacks_one(self, collection: Collection, noted: int | None) -> bool:
-        has_lapsed = ledger.has_lapsed(self._state.view, self._service, collection, noted)
-        return not (fingerprints.is_current(collection, noted) or has_lapsed)
+            if mended:
+                await self._mend(mended)
 
     async def seal(self, collection: Collection) -> None:
         """Before a create, which may be given a number that an owner from before still has."""

@@ -18,7 +18,7 @@ from gatekeeper.stores.records import Action
 Count = Literal["one", "several"]
 
 
-class Collection(Struct, frozen=True):
+class Collection(Struct, frozen=True, cache_hash=True):
     name: str
     ids: IdType
     seeded: int = 0  # how many records the service starts with, at most
@@ -32,9 +32,6 @@ class Collection(Struct, frozen=True):
     tag: bool = False  # a name that a client chooses carries its owner
     kind: Literal["", "farm", "reference"] = ""
     seeded_names: tuple[str, ...] = ()  # by which an admin's page marks the seeded records
-
-    def __hash__(self) -> int:
-        return hash(self.name)  # each request looks collections up
 
     def id_in(self, value: object) -> str | None:
         """The one spelling of the id that this value gives, or None."""
