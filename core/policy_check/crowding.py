@@ -3,10 +3,9 @@
 import time
 
 from gatekeeper.core.policies.rules import Rule
-from gatekeeper.core.policy_check import paging, records, slots
+from gatekeeper.core.policy_check import paging
 from gatekeeper.core.policy_check.bench import Outcome
 from gatekeeper.core.policy_check.records import Kind
-from gatekeeper.core.policy_check.report import line
 from gatekeeper.core.policy_check.trial import Trial, cure_for_whole, facts_of, moved
 
 MANY = 31  # more than most services put on a page
@@ -53,20 +52,9 @@ async def _fill(trial: Trial, kind: Kind, lists: list[Rule]) -> None:
 
 async def _require_unmoved(trial: Trial, before: Outcome) -> None:
     rule, after = before.call.rule, await trial.send(before.call)
-    if not rule.shows_list:
-        _require_filtered(trial, rule, after)
     changes = moved(facts_of(before), facts_of(after))
     restless = moved(facts_of(after), facts_of(await trial.send(before.call))) if changes else []
     for steps in changes:
         if steps not in restless and not trial.report.has_fault(rule, "showed"):
             what = f"{after}, and {'.'.join(map(str, steps))} changed when another tenant added records."
             trial.report.fault(rule, "showed", what, cure_for_whole(rule, steps))
-
-
-def _require_filtered(trial: Trial, rule: Rule, outcome: Outcome) -> None:
-    """Where the service had records already, no mark may be on the first page of a list that has no `shows`."""
-    name = slots.listed_at(trial.policy, rule.shape)
-    pointer = records.listed_id(outcome.json)
-    if name and pointer and not (rule.needs or trial.report.has_fault(rule, "showed")):
-        what = f"{outcome}, with the service's records unfiltered."
-        trial.report.fault(rule, "showed", what, line(f"shows.{name}", pointer))

@@ -91,9 +91,9 @@ async def attack(trial: Trial, call: Call, record: Record, mend: str) -> tuple[O
     if changed and after is not None:
         restless = moved(dict(trees.leaves(after)), dict(trees.leaves(await trial.finder.state_of(record))))
         changed = [steps for steps in changed if steps not in restless]
-    if made:
-        made.marks = made.marks - record.marks
-        await trial.stock.done_with(made)
+    await trial.stock.done_with(made)
+    if made and not made.gone:  # a twin that stays has the same marks by right
+        record.marks = record.marks - made.marks
     if changed:
         did = "deleted" if after is None else "changed"
         trial.report.fault(

@@ -33,13 +33,18 @@ class _Links:
         self._stock = trial.stock
         self._rule = rule
         self._kind = kind
+        self._is_harmless = kind.removable or kind.rule is not rule  # to send: it leaves no record behind
         self._listed = [trees.keys_of(policy_keys.steps_of(key)) for key in (rule.body.listed if rule.body else ())]
         self._spare: Record | None = None  # for an edit, until it takes a value
+        self._links = True  # whether to send the optional references, which may outweigh the key that is tried
 
     async def run(self) -> None:
         record, call = await self._stock.first(self._kind, "stranger"), await self._trial.own_call(self._rule)
         await self._find_slips(record)
         told = self._told_keys(record, call)
+        if any(pointer.optional for pointer in self._rule.body_pointers) and self._is_harmless:
+            self._links = False
+            self._links = await self._takes({}) is None
         for pointer in told:
             given = call.at(pointer)
             held = trees.at(record.seen, pointer.steps) if given is None else given
@@ -66,8 +71,7 @@ class _Links:
         is_deep = any(
             len(listed) < len(pointer.steps) - 1 for listed in self._listed if pointer.steps[: len(listed)] == listed
         )
-        is_harmless = self._kind.removable or self._kind.rule is not self._rule
-        return is_id_like and is_harmless and not (is_deep or marks.found_in(value))
+        return is_id_like and self._is_harmless and not (is_deep or marks.found_in(value))
 
     def _unjudged(self, record: Record, keys: list[tuple[str, ...]]) -> list[Pointer]:
         rule = self._rule
@@ -113,7 +117,7 @@ class _Links:
         stock, trial = self._stock, self._trial
         if self._kind.rule is not self._rule:
             self._spare = self._spare or await stock.spare(self._kind, "stranger")
-        call = await trial.own_call(self._rule, subject=self._spare)
+        call = await trial.own_call(self._rule, subject=self._spare, links=self._links)
         for pointer, value in values.items():
             call = call.having(pointer, value)
         outcome, made = await (stock.send("stranger", call, direct=True) if direct else trial.write(call, mend))
@@ -123,7 +127,9 @@ class _Links:
             state = await trial.finder.state_of(record)
             if mend:
                 key = trees.keys_of(next(iter(values)).steps)[-1].strip("+")
-                await embedding.read_back(trial, record, mend, (key, _ENDS_IN_ID.sub("", key)))
+                await embedding.read_back(
+                    trial, record, f'Under [routes."{self._rule.name}"]: {mend}', (key, _ENDS_IN_ID.sub("", key))
+                )
             await stock.done_with(record)
             self._spare = None
         await stock.done_with(made)

@@ -3,6 +3,7 @@
 import json
 
 from gatekeeper.core.owners import screening
+from gatekeeper.core.policies import pointers
 from gatekeeper.core.policies.rules import Rule
 from gatekeeper.core.policy_check import calls, finding, making, records, slots, trees
 from gatekeeper.core.policy_check.bench import Outcome, is_success
@@ -94,6 +95,7 @@ async def read_own(trial: Trial) -> None:
             explained = [slot.pointer.steps[0] for slot in trial.stock.slots[rule.name] if slot.mention]
             is_sure = all(one.steps[0] in explained for one in calls.placeholders(rule))
             if _judge(trial, outcome, is_sure and (rule.shows_list or not rule.shows or bool(explained))):
+                _require_filtered(trial, outcome)
                 await _require_whole(trial, outcome)
                 await _compare_missing(trial, outcome.call)
 
@@ -131,6 +133,23 @@ def _judge(trial: Trial, outcome: Outcome, is_sure: bool) -> bool:
     else:
         report.not_tried(rule, str(outcome))
     return False
+
+
+def _require_filtered(trial: Trial, outcome: Outcome) -> None:
+    """Where the service had records already, no mark may be on the first page of a list that has no `shows`."""
+    rule, pointer = outcome.call.rule, records.listed_id(outcome.json)
+    if rule.shows or rule.needs or not pointer:
+        return
+    row = trees.at(outcome.json, pointers.parse(pointer).steps[:-1])
+    names = [slots.listed_at(trial.policy, rule.shape)]
+    for record in trial.stock.records:
+        steps = records.id_steps(record.seen, record)
+        is_named = record.kind.collection in (slots.named_by(trial.policy, [one]) for one in rule.segments)
+        if steps and is_named and set(trees.at(record.seen, steps[:-1])) == set(row or ()):
+            names.append(record.kind.collection)
+    for name in list(filter(None, names))[:1]:
+        what = f"{outcome}, with the service's records unfiltered."
+        trial.report.fault(rule, "showed", what, line(f"shows.{name}", pointer))
 
 
 async def _require_whole(trial: Trial, plain: Outcome) -> None:

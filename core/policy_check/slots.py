@@ -47,11 +47,15 @@ def _stem(name: str) -> str:
     return re.sub(r"(ie|y|(?<=[sxh])e)$", "", re.sub(r"[\W_]", "", name).lower().removesuffix("s")).removesuffix("s")
 
 
+def reference_in(keys: Sequence[str]) -> list[str]:
+    """The keys to a whole reference, without those that lead on to its id, as in asset.data.id."""
+    return reference_in(keys[:-1]) if keys and keys[-1] in (*ID_KEYS, "data", "connect", "set") else list(keys)
+
+
 def named_by(policy: Policy, steps: Sequence[str | int]) -> str:
     """The collection that a key resembles, as field, fieldId, plots+ and asset.data.id do. Empty for none."""
     keys = [part for key in trees.keys_of(steps) for part in re.findall(r"[^\[\].]+", re.sub("__(in|id)$", "", key))]
-    while keys and keys[-1] in (*ID_KEYS, "data", "connect", "set"):
-        keys.pop()
+    keys = reference_in(keys)
     for name in policy.collections if keys else ():
         if _stem(keys[-1]) in map(_stem, words_for(policy, name)):
             return name

@@ -64,13 +64,13 @@ class Stock:
         above = slots.above(rule, slot.pointer) if slot.pointer.source == "path" else None
         return min(kinds, key=lambda kind: kind.rule.shape != above, default=None)
 
-    async def creating(self, kind: Kind, who: Tenant) -> Call:
+    async def creating(self, kind: Kind, who: Tenant, links: bool = True) -> Call:
         call = calls.from_example(kind.rule, kind.example)
         for mention in kind.rule.chooses:
             if not marks.found_in(call.at(mention.pointer)):
                 ids = {"integer": records.unused_id(1), "uuid": str(uuid.uuid4()), "hex": uuid.uuid4().hex[:24]}
                 call = call.having(mention.pointer, ids.get(mention.collection.ids) or marks.word())
-        return await self.filled(replace(call, media=kind.media), who, kind.links)
+        return await self.filled(replace(call, media=kind.media), who, links and kind.links)
 
     async def make(self, kind: Kind, who: Tenant) -> Record:
         outcome, record = await self.send(who, await self.creating(kind, who), kind)
@@ -114,9 +114,10 @@ class Stock:
         for slot in self.slots[rule.name]:
             kind, is_optional = self.kind_for(rule, slot), slot.pointer.optional
             is_own_kind = kind is not None and kind.rule is rule and (kind, who) not in self._first
-            if (is_optional and not (links and kind and not is_own_kind)) or (
-                not slot.mention and call.at(slot.pointer)
-            ):
+            if is_optional and not (links and kind and not is_own_kind):
+                call = _without(call, slot.pointer)
+                continue
+            if not slot.mention and call.at(slot.pointer) and slots.is_read(rule):  # a write gets one of our own
                 continue
             if kind is None or is_own_kind:
                 call = self._with_common(call, slot)
@@ -151,7 +152,8 @@ class Stock:
         address = Call(Rule(method="GET", path=path), {"path": call.having(pointer, record.stored).values["path"]})
         if await self.finder.shows(address, record) is not None:
             return True
-        return home is None and slot.mention is not None and not (await self._bench.direct(record.who, address)).ok
+        there = await self._bench.direct(record.who, address)
+        return there.json == record.seen if there.ok else home is None and slot.mention is not None
 
     # Removing
 
@@ -221,3 +223,9 @@ def _as_told(call: Call, outcome: Outcome) -> Any:
         value = trees.at(outcome.json, pointer.steps) if pointer.source == "answer" else call.at(pointer)
         return value if isinstance(value, str) else None
     return None
+
+
+def _without(call: Call, pointer: Pointer) -> Call:
+    """An example may have the rest of a reference, such as its type."""
+    keys = slots.reference_in(pointer.steps) if pointer.source == "body" else []
+    return replace(call, values=call.values | {"body": trees.without(call.values.get("body"), keys)}) if keys else call

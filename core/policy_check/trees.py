@@ -56,6 +56,14 @@ def put(tree: Any, steps: Sequence[str], value: Any) -> Any:
     return fields | {steps[0]: put(fields.get(steps[0]), steps[1:], value)}
 
 
+def without(tree: Any, keys: Sequence[str]) -> Any:
+    """A copy. An object that is left empty goes too."""
+    if not isinstance(tree, dict) or keys[0] not in tree:
+        return tree
+    below = without(tree[keys[0]], keys[1:]) if keys[1:] else {}
+    return {key: below if key == keys[0] else value for key, value in tree.items() if key != keys[0] or below != {}}
+
+
 def keys_of(steps: Sequence[str | int]) -> tuple[str, ...]:
     return tuple(step for step in steps if isinstance(step, str) and not pointers.is_items(step))
 

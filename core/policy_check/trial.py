@@ -68,13 +68,15 @@ class Trial:
     ) -> Call:
         """A request that should work."""
         if kind := self.stock.kind_of(rule):
-            return await self.stock.creating(kind, who)
+            return await self.stock.creating(kind, who, links is not False)
         is_read, kind = slots.is_read(rule), self.kind_of(rule)
         subject = subject or (await self.stock.first(kind, who) if kind else None)
         example = rule.example if is_read else marks.spellings(rule.example)[0]
         if rule.example is None and subject and rule.method in ("PUT", "PATCH"):
             example = _allowed(rule, subject.kind.example)
         call = calls.from_example(rule, example)
+        if subject and rule.method in ("PUT", "PATCH"):
+            call = _with_unjudged_references(call, subject)
         call = await self.stock.filled(call, who, not is_read if links is None else links, subject)
         if rule.shows and not rule.shows_list and not rule.needs:
             call = await self._finding_own(call, who, rule.shows.collection.name)
@@ -192,6 +194,16 @@ def _allowed(rule: Rule, example: Any) -> Any:
         more = trees.put(kept, keys, trees.at(example, keys))
         kept = more if allows(rule, more) else kept
     return kept
+
+
+def _with_unjudged_references(edit: Call, record: Record) -> Call:
+    """Those that made the record. The service may need one that this route only lists."""
+    for pointer in record.kind.rule.body_pointers:
+        value = record.call.at(pointer)
+        is_open = pointer not in edit.rule.body_pointers and value is not None and edit.at(pointer) is None
+        if is_open and allows(edit.rule, (longer := edit.having(pointer, value)).values["body"]):
+            edit = longer
+    return edit
 
 
 def allows(rule: Rule, body: Any) -> bool:

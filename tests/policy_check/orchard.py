@@ -122,6 +122,10 @@ class Records(RequestHandler):
         self.record |= self.checked(self.record) | {"id": self.record["id"]}
         self.answer(self.record)
 
+    def put(self, *_):
+        self.record |= self.checked(self.record | {"field": None}) | {"id": self.record["id"]}
+        self.answer(self.record)
+
     def delete(self, name, number, _):
         if not self.application.deletes:
             self.answer({"detail": "Not allowed."}, 405)

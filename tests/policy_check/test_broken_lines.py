@@ -40,7 +40,8 @@ BREAKS = {
         'shows.field = "answer.results[*].embedded.id"', "", "GET tasks/", "showed", '"answer.results[*].embedded.id"',
     ),
     "an edit of anyone's": (
-        PATCH, '"PATCH tasks/{id}/".body = ["title"]', "PATCH tasks/{id}/", "changed", 'changes.task = "path.id"',
+        PATCH, '"PATCH tasks/{id}/" = { body = ["title"], example = { id = 1, title = "new" } }',
+        "PATCH tasks/{id}/", "changed", 'changes.task = "path.id"',
     ),
     "an edit judged as another collection": (
         "changes.task", "changes.field", "PATCH tasks/{id}/", "unguarded", "changes.task",
@@ -53,6 +54,10 @@ BREAKS = {
     ),
     "a reference as a plain key": (
         'uses.field = "body.field?", body = [', 'body = ["field", ', "PATCH tasks/{id}/", "linked", '"body.field?"',
+    ),
+    "a needed reference as a plain key": (
+        PATCH, '"PUT tasks/{id}/" = { changes.task = "path.id", body = ["title", "field"] }',
+        "PUT tasks/{id}/", "linked", "uses.field",
     ),
     "a reference of another name": (
         KEYS, 'body = ["title", "priority", "after"]', "POST tasks/", "linked", 'uses.task = "body.after?"',
