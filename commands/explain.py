@@ -18,13 +18,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("method", metavar="METHOD")
     parser.add_argument("path", metavar="PATH", help="such as /api/proxy/farmcalendar/api/v1/Farm/")
     parser.add_argument("--body", metavar="JSON", default="", help="the body of a write, which is checked but not sent")
+    parser.add_argument(
+        "--place", default="", help="the farm or parcel that a create asks for, by name or as farm:UUID"
+    )
 
 
 async def run(arguments: argparse.Namespace, settings: Settings) -> int:
     async with open_gateway(settings, upgrade=False) as gateway:
         user = names.user(gateway.state.view, arguments.user)
         await gateway.ensure_signing_key()
-        request = (arguments.method, arguments.path, os.fsencode(arguments.body))
+        request = (arguments.method, arguments.path, os.fsencode(arguments.body), getattr(arguments, "place", ""))
         explanation = await explain(gateway, COMMAND_LINE, user.id, *request)
     print("allow" if explanation.allowed else "deny")
     terminal.print_table([(f"{label}:", fact) for label, fact in explanation.facts])

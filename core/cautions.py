@@ -1,6 +1,6 @@
-"""Where tenants are not kept apart, or a sign-in cannot work, for the start-up log and the console's overview."""
+"""Where tenants or farms are not kept apart, or a sign-in cannot work, for the start-up log and the overview."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from msgspec import Struct
 
@@ -12,7 +12,7 @@ from gatekeeper.core.farms.farmcalendar import FARMS, TYPES
 from gatekeeper.core.memory.view import View
 from gatekeeper.core.policies import reading, warnings
 from gatekeeper.core.settings.schema import Settings
-from gatekeeper.stores.records import Service
+from gatekeeper.stores.records import Service, Tenant
 
 
 class Caution(Struct, frozen=True):
@@ -40,6 +40,17 @@ def about_policy(view: View, service: Service) -> Iterator[str]:
     yield from (f"The policy of {service.name} {text}" for text in found)
 
 
+def about_farms(tenants: Iterable[Tenant]) -> Iterator[Caution]:
+    for tenant in sorted(tenants, key=lambda tenant: tenant.name):
+        if tenant.active and not tenant.farms_apart:
+            text = (
+                f"Farms are not kept apart in {tenant.name} ({tenant.code}). Any of its users can see and delete the "
+                "others' datasets, locations and models. A grant on one parcel opens all its materials, and its "
+                "FarmCalendar records that have no parcel. Its guests can work only in FarmCalendar."
+            )
+            yield Caution(text, "Keep farms apart", f"/admin/tenants/{tenant.id}/apart/")
+
+
 def cautions(view: View, settings: Settings) -> Iterator[Caution]:
     for service in sorted(view.services, key=lambda service: service.name):
         if service.active and reading.shipped_for(service) and not service.policy:
@@ -53,6 +64,7 @@ def cautions(view: View, settings: Settings) -> Iterator[Caution]:
         for url in service.public_urls if service.active and service.browser else ():
             if problem := why_unreachable(settings, url):
                 yield Caution(f"Nobody can sign in to {service.name} at {url}. {problem}")
+    yield from about_farms(view.tenants)
     nobodys = (one for one in view.ownerships.where(tenant_id="") if one.names_nobody and not one.gone)
     if in_doubt := sum(one.collection not in (FARMS, TYPES) for one in nobodys):
         text = f"FarmCalendar records that have no owner, because a create ended in doubt: {in_doubt:,}."

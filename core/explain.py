@@ -4,14 +4,16 @@ from collections.abc import Iterator
 from urllib.parse import quote, urlsplit
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from gatekeeper.core import bodies, ends
 from gatekeeper.core.access import admission
-from gatekeeper.core.access.audience import target_of
+from gatekeeper.core.access.audience import services_by_place, target_of
 from gatekeeper.core.access.callers import Caller, caller_for
 from gatekeeper.core.access.decision import Target, Verdict, decide
 from gatekeeper.core.directory import guests, scopes
 from gatekeeper.core.directory.authority import Authority, can_sign_in
+from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.errors import BadGateway, Forbidden, Invalid, Refusal, Unavailable
 from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.judging import judged
@@ -19,10 +21,15 @@ from gatekeeper.core.memory.draft import Actor
 from gatekeeper.core.memory.entries import describe
 from gatekeeper.core.memory.tenancy import guest_in
 from gatekeeper.core.memory.view import View
+from gatekeeper.core.owners import targets
+from gatekeeper.core.owners.request import PolicyRequest
+from gatekeeper.core.places import placeable
+from gatekeeper.core.places.placeable import Item
+from gatekeeper.core.policies import reading
 from gatekeeper.core.registry.router import METHODS, Match
 from gatekeeper.core.short_session import short_session
 from gatekeeper.core.wall.judge import Finding
-from gatekeeper.stores.records import ACTIONS, Farm, Parcel, Record, User
+from gatekeeper.stores.records import ACTIONS, Action, Farm, Parcel, Record, User
 
 MAX_FINDINGS = 12
 
@@ -32,8 +39,14 @@ _GUEST_NOTES = {
 }
 
 
+_OURS_ALONE = (
+    "Only your tenant's grants are counted. If they may add in another tenant too, the record is theirs alone."
+)
+_ELSEWHERE = "elsewhere"  # for a guest's own tenant, of which a host is told nothing
+
+
 class _NotForHosts(Invalid):
-    """What a guest may do in other services depends on their own tenant, so a host gets no verdict on it."""
+    """What a guest may do outside the host's records depends on their own tenant, so a host gets no verdict on it."""
 
 
 class Explanation(Struct):
@@ -42,9 +55,12 @@ class Explanation(Struct):
 
 
 async def explain(
-    gateway: Gateway, actor: Actor, user_id: str, method: str, url: str, body: bytes = b""
+    gateway: Gateway, actor: Actor, user_id: str, method: str, url: str, body: bytes = b"", place: str = ""
 ) -> Explanation:
-    """`body` is JSON. Raises, and does not guess, if the service or the store cannot be reached."""
+    """`body` is JSON, and `place` the farm or parcel that a create asks for, by scope or by name.
+
+    Raises, and does not guess, if the service or the store cannot be reached.
+    """
     authority = Authority(gateway.state.view, actor)
     user = gateway.state.view.users.get(user_id)
     if user is None or not authority.knows(user):
@@ -53,7 +69,9 @@ async def explain(
     if method not in METHODS:
         raise Invalid.field("method", f"The method must be one of {', '.join(METHODS)}.")
     path, query = _split(url)
-    inquiry = _Inquiry(gateway, authority, user)
+    inquiry = _Inquiry(
+        gateway, authority, user, scopes.scope_of(scopes.named(authority, place, "place")) if place else ""
+    )
     try:
         await inquiry.follow(method, path, query, body)
     except (BadGateway, Unavailable, _NotForHosts):
@@ -64,19 +82,45 @@ async def explain(
 
 
 def explain_place(authority: Authority, user: User, action: str, place: Farm | Parcel) -> Explanation:
-    """For FarmCalendar's records on a farm or parcel. The user must be one whom the authority knows."""
+    """For the records on a farm or parcel. The user must be one whom the authority knows."""
     view = authority.view
+    what = f"{place.kind} {scopes.full_name(view, place)}"
+    explanation = _explain_target(authority, user, action, target_of(view, place), what)
+    tenant = view.tenants.get(targets.tenant_of(view, place))
+    if tenant and tenant.farms_apart and can_sign_in(view, user):
+        caller, by_word = _caller_of(authority, user), dict[str, list[str]]()
+        for service in services_by_place(view, tenant.id):
+            verdict = decide(caller, _action(action), targets.at_place(view, service, place))
+            by_word.setdefault("Allowed" if verdict.allowed else "Refused", []).append(service.name)
+        explanation.facts += [("elsewhere", f"{word} in {', '.join(names)}.") for word, names in by_word.items()]
+    return explanation
+
+
+def explain_record(gateway: Gateway, authority: Authority, user: User, action: str, item: Item) -> Explanation:
+    """For a record that the authority manages."""
+    target = placeable.target_of(gateway, item)
+    what = f"{item.collection} {item.name} in {item.service.name}: {_in_words(authority, target)}"
+    explanation = _explain_target(authority, user, action, target, what)
+    if not (item.service.policy or placeable.is_calendar(item.service)):
+        explanation.facts.append(("note", "That holds once the service's policy is on."))
+    return explanation
+
+
+def _action(action: str) -> Action:
     known = next((one for one in ACTIONS if one == action), None)
     if known is None:
         raise Invalid.field("action", "Choose one of view, add, edit and delete.")
-    facts = [("record", f"{action} on {place.kind} {scopes.full_name(view, place)}")]
+    return known
+
+
+def _explain_target(authority: Authority, user: User, action: str, target: Target, what: str) -> Explanation:
+    view, known, facts = authority.view, _action(action), [("record", f"{action} on {what}")]
     try:
         caller = _caller_of(authority, user)
     except Forbidden as refusal:
         return Explanation(False, [*facts, ("missing", refusal.message)])
-    target = target_of(view, place)
     verdict = decide(caller, known, target)
-    facts.append(_ground(view, verdict))
+    facts.append(_ground(view, verdict, target))
     if not verdict.allowed:
         facts += (("note", note) for note in _near_misses(view, user, target))
     return Explanation(verdict.allowed, facts)
@@ -95,7 +139,7 @@ def _near_misses(view: View, user: User, target: Target) -> Iterator[str]:
         role = view.roles[grant.role_id]
         if (
             is_theirs
-            and role.service_id == target.service.id
+            and role.service_id in (target.service.id, FARM_CALENDAR)
             and grant.scope_id in ("", target.farm_id, target.parcel_id)
         ):
             gives = (
@@ -116,11 +160,18 @@ def _caller_of(authority: Authority, user: User) -> Caller:
             "The user's account has ended." if ends.has_ended(user) else "The user, or the user's tenant, is disabled."
         )
         raise Forbidden(why, status=401)
-    return caller_for(view, user, within=authority.tenant_id)
+    caller = caller_for(view, user, within=authority.tenant_id)
+    if authority.platform:
+        return caller
+    seen_as = replace(caller.user, tenant_id=caller.user.tenant_id or _ELSEWHERE)
+    return replace(caller, user=seen_as, maybe_admin=user.was_guest)  # which closes what is a guest's own
 
 
-def _ground(view: View, verdict: Verdict) -> tuple[str, str]:
+def _ground(view: View, verdict: Verdict, target: Target | None = None) -> tuple[str, str]:
     right = verdict.right
+    if verdict.code == "not_owned" and target and target.sort:  # the caller is told less
+        needed = "there" if target.farm_id else "in its tenant" if target.sort == "reference" else "on the whole tenant"
+        return "missing", f"The user has no grant with 'view' {needed}, so to them the record does not exist."
     if right is None:
         return "reason" if verdict.allowed else "missing", verdict.reason
     if right.grant_id is None:
@@ -139,7 +190,8 @@ def _split(url: str) -> tuple[str, str]:
 
 
 class _Inquiry:
-    def __init__(self, gateway: Gateway, authority: Authority, user: User) -> None:
+    def __init__(self, gateway: Gateway, authority: Authority, user: User, place: str) -> None:
+        self._place = place
         self.facts: list[tuple[str, str]] = []
         self._gateway = gateway
         self._view = gateway.state.view
@@ -150,7 +202,7 @@ class _Inquiry:
         caller = _caller_of(self._authority, self._user)
         match = self._gateway.router.match(method, path)
         service = match.service
-        if service.access != "scoped" and not self._authority.covers(self._user):
+        if not (self._authority.covers(self._user) or self._may_be_ours(method, match)):
             raise _NotForHosts.field("path", "For a guest, you can ask only about your own farms' records.")
         self.facts.append(("route", f"{match.route.endpoint} of {service.name} ({service.code}, {service.access})"))
         self.facts.append(("action", admission.action_of(service, method, match.segments, match.route.shape)))
@@ -162,22 +214,45 @@ class _Inquiry:
             self.facts.append(_ground(self._view, verdict))
         verdict.enforce()
 
+    def _may_be_ours(self, method: str, match: Match) -> bool:
+        """Whether the request is about records, of which some may be the asking tenant's."""
+        service = match.service
+        if not (service.policy and self._authority.covers(service)):
+            return service.access == "scoped"
+        rule = reading.read(service.policy).described(method, match.segments, match.route.shape)
+        return rule is not None and bool(rule.collections or rule.parcels)
+
     async def _follow_records(
         self, caller: Caller, match: Match, method: str, query: str, body: bytes, authorization: str
     ) -> None:
         findings: list[Finding] = []
         headers = [("Authorization", authorization), ("Content-Type", bodies.JSON)]
-        request = judged(self._gateway, lambda: caller, match, method, query, headers, findings)
+        request = judged(self._gateway, lambda: caller, match, method, query, headers, findings, place=self._place)
         assert request is not None
+        new = None
         try:
             if request.streams:
                 await request.check_url()
             else:
                 await (request.check(body) if request.is_write else request.read(str))
+            if isinstance(request, PolicyRequest):
+                findings[:] = [one for one in findings if one[2].allowed]  # it only looked at the others
+                new = _new_record(caller, match, request, findings) if request.rule.made else None
+            elif method == "POST" and caller.apart:
+                new = next((target for action, target, _ in reversed(findings) if action == "add"), None)
         finally:
             self._report(findings, is_list=request.is_list)
             if request.is_write and not (request.streams or body) and method != "DELETE":
                 self.facts.append(("note", "No body was given. What a body names is checked too."))
+        if new is not None:
+            self._report_new(new, is_by_grants=isinstance(request, PolicyRequest) or not new.parcel_id)
+
+    def _report_new(self, new: Target, is_by_grants: bool) -> None:
+        if not self._authority.platform and new.tenant_id != self._authority.tenant_id:
+            raise _NotForHosts.field("place", "That would make no record of your tenant's. Name one of your places.")
+        self.facts.append(("new", f"It would be {'on ' * bool(new.farm_id)}{_in_words(self._authority, new)}."))
+        if is_by_grants and not (self._authority.platform or self._place):
+            self.facts.append(("note", _OURS_ALONE))
 
     def _report(self, findings: list[Finding], is_list: bool) -> None:
         if is_list:
@@ -185,31 +260,52 @@ class _Inquiry:
             self.facts += dict.fromkeys(_ground(self._view, verdict) for *_, verdict in findings if verdict.allowed)
             return
         outlines = [finding for finding in findings if finding[1].kind == "farm_outline" and finding[2].allowed]
-        for action, target, verdict in outlines or findings[-MAX_FINDINGS:]:
-            # To a tenant admin, another tenant's record must look like one that does not exist.
-            known = self._authority.platform or target.tenant_id == self._authority.tenant_id or verdict.allowed
-            known = known or target.kind == "common"
-            if known and (verdict.allowed or target.kind != "farm_outline"):
-                self.facts += [("record", f"{action} on {self._place(target)}"), _ground(self._view, verdict)]
+        told = [
+            (("record", f"{action} on {_in_words(self._authority, target)}"), _ground(self._view, verdict, target))
+            for action, target, verdict in outlines or list(filter(self._may_tell, findings))[-MAX_FINDINGS:]
+        ]
+        self.facts += (fact for pair in dict.fromkeys(told) for fact in pair)
 
-    def _place(self, target: Target) -> str:
-        view = self._view
-        tenant = view.tenants.get(target.tenant_id)
-        owner = f"tenant {tenant.code}" if tenant else "no tenant"
-        if target.kind == "common":
-            return "what is common to all tenants"
-        if target.kind == "owned" or (target.kind == "tenant" and target.user_id):
-            maker = view.users.get(target.user_id)
-            return f"a record of {f'the user {maker.username}' if maker else owner}"
-        if target.kind == "service":
-            return target.service.name
-        if target.kind == "shared":
-            return "a shared record"
-        if target.farm_id is None and target.parcel_id is None:
-            return f"{'a new farm' if target.kind == 'new_farm' else 'a record with no parcel'}, of {owner}"
+    def _may_tell(self, finding: Finding) -> bool:
+        """To a tenant admin, another tenant's record must look like one that does not exist."""
+        _, target, verdict = finding
+        known = self._authority.platform or target.tenant_id == self._authority.tenant_id or target.kind == "common"
+        return verdict.allowed or (known and target.kind != "farm_outline")
+
+
+def _new_record(caller: Caller, match: Match, request: PolicyRequest, findings: list[Finding]) -> Target:
+    """Where farms are kept apart, the last thing that a create confirms is that its record may be there."""
+    before = len(findings)
+    request.confirm()
+    if caller.apart and len(findings) > before:
+        return findings[-1][1]
+    user = caller.user
+    return Target(match.service, "owned", user.tenant_id, user_id=None if user.tenant_id else user.id)
+
+
+def _in_words(authority: Authority, target: Target) -> str:
+    view = authority.view
+    tenant = view.tenants.get(target.tenant_id)
+    owner = f"tenant {tenant.code}" if tenant else "no tenant"
+    if target.kind == "common":
+        return "what is common to all tenants"
+    if target.kind == "service":
+        return target.service.name
+    if target.farm_id is not None or target.parcel_id is not None:
         parcel = f"parcel {_named(view.parcels.get(target.parcel_id), target.parcel_id)}, " if target.parcel_id else ""
         outline = " (its name only)" if target.kind == "farm_outline" else ""
         return f"{parcel}farm {_named(view.farms.get(target.farm_id), target.farm_id)}{outline}, of {owner}"
+    if target.sort:
+        maker = view.users.get(target.maker_id)
+        made = f", made by {maker.username}" if maker and authority.knows(maker) else ""
+        what = "reference data" if target.sort == "reference" else "a record with no place"
+        return f"{what}, of {owner}{made if target.maker_id else ', from before it kept its farms apart'}"
+    if target.kind == "owned" or (target.kind == "tenant" and target.user_id):
+        maker = view.users.get(target.user_id)
+        return f"a record of {f'the user {maker.username}' if maker else owner}"
+    if target.kind == "shared":
+        return "a shared record"
+    return f"{'a new farm' if target.kind == 'new_farm' else 'a record with no parcel'}, of {owner}"
 
 
 def _named(record: Record | None, record_id: str | None) -> str:

@@ -21,7 +21,7 @@ from gatekeeper.handlers.api import (
 from gatekeeper.handlers.api import mail as mail_api
 from gatekeeper.handlers.api.base import NoSuchApi
 from gatekeeper.handlers.base import Handler
-from gatekeeper.handlers.pages import account, forgot_password, invitation, public, second_factor, sign_in
+from gatekeeper.handlers.pages import account, forgot_password, invitation, moving, public, second_factor, sign_in
 from gatekeeper.handlers.pages.console import (
     audit,
     catalog,
@@ -35,6 +35,7 @@ from gatekeeper.handlers.pages.console import (
     people,
     place,
     policy,
+    records,
     routing,
 )
 from gatekeeper.handlers.pages.console.sections import SECTIONS
@@ -117,6 +118,7 @@ TABLE = (
     Route("/invitation/", invitation.InvitationPage),
     Route("/account/hosts/{id}/leave/", invitation.LeavePage),
     Route("/account/", account.AccountPage),
+    Route("/account/records/", moving.OwnRecordsPage),
     Route("/account/password/", account.PasswordPage),
     Route("/account/second-factor/", second_factor.SecondFactorPage),
     Route("/account/keys/new/", account.NewKeyPage),
@@ -125,6 +127,9 @@ TABLE = (
     # The console
     Route("/admin/", overview.OverviewPage),
     *_console_sections(),
+    Route("/admin/tenants/{id}/apart/", records.KeepApartPage),
+    Route("/admin/records/", records.RecordsPage),
+    Route("/admin/records/who/", records.RecordPage),
     Route("/admin/users/import/", importing.ImportPage),
     Route("/admin/users/{id}/unlock/", people.Unlock),
     Route("/admin/users/{id}/password-link/", people.PasswordLink),

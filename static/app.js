@@ -33,7 +33,8 @@ for (const master of all("[data-all]")) {
     const ticked = boxes.filter((box) => box.checked).length;
     master.checked = ticked === boxes.length;
     master.indeterminate = ticked > 0 && !master.checked;
-    master.form.querySelector("[data-ticked]").textContent = ticked ? `${ticked} ticked:` : "With the ticked ones:";
+    const label = master.form.querySelector("[data-ticked]");
+    if (label) label.textContent = ticked ? `${ticked} ticked:` : "With the ticked ones:";
   };
   master.hidden = false;
   master.addEventListener("input", () => boxes.forEach((box) => (box.checked = master.checked)));

@@ -44,7 +44,8 @@ def create(draft: Draft, fields: TenantFields, tenant_id: str | None = None) -> 
 def update(draft: Draft, tenant_id: str, fields: TenantFields) -> Tenant:
     authority = Authority.of(draft)
     before = authority.find(draft.tenants, tenant_id)
-    authority.require_platform("change a tenant")
+    if fields != {"farms_apart": True}:  # all that a tenant's own admin may do to it
+        authority.require_platform("change a tenant")
     tenant = _save(draft, replace(before, **fields))
     if not tenant.active:
         keep_a_platform_admin(draft, "active")

@@ -14,6 +14,7 @@ from gatekeeper.core.errors import BadGateway
 from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.memory.draft import Actor
 from gatekeeper.core.memory.owners import Holdings
+from gatekeeper.core.memory.view import View
 from gatekeeper.core.owners import answers, fingerprints, ledger, makers, tags
 from gatekeeper.core.owners.lists import Lists, Records
 from gatekeeper.core.owners.upkeep import Upkeep
@@ -88,20 +89,12 @@ class Stock:
         async for some in in_slices(rows):
             for record_id, row in some:
                 holding = self._holdings(collection).by_record.get(record_id)
-                if (
-                    holding is None
-                    or holding.owner.party == ledger.NOBODY
-                    or (
-                        collection.fingerprint
-                        and not self._fits(collection, holding.fingerprint(record_id), to_record(row))
-                    )
-                ):
+                is_owned = holding is not None and holding.owner.party != ledger.NOBODY
+                if holding and is_owned and collection.fingerprint:
+                    noted = holding.fingerprint(record_id)
+                    is_owned = is_the_record(self._view, self._service, collection, noted, to_record(row))
+                if not is_owned:
                     self._unowned[collection][record_id] = None
-
-    def _fits(self, collection: Collection, noted: int | None, record: Raw) -> bool:
-        if fingerprints.is_current(collection, noted):
-            return noted == fingerprints.of(collection, record)
-        return not ledger.has_lapsed(self._view, self._service, collection, noted)
 
     @property
     def unowned(self) -> int:
@@ -123,7 +116,7 @@ class Stock:
         listed, left, named = self._listed[collection], Counter(collection.seeded_names), []
         async for some in in_slices(list(listed) if left else []):
             for record_id in some:
-                if left[name := _name_of(listed[record_id])] > 0:
+                if left[name := title_in(listed[record_id])] > 0:
                     left[name] -= 1
                     named.append(record_id)
         return named or list(islice(listed, collection.seeded))
@@ -146,7 +139,7 @@ class Stock:
         for start in range(0, len(record_ids), _SEARCHED_AT_ONCE):
             await breathe()
             for one in record_ids[start : start + _SEARCHED_AT_ONCE]:
-                name = _name_of(listed[one]) if one in listed else ""
+                name = title_in(listed[one]) if one in listed else ""
                 fitting += [one] if listing.fits(f"{collection.name} {name} {one}", words) else []
         return fitting
 
@@ -158,7 +151,7 @@ class Stock:
 
     def _record(self, collection: Collection, record_id: str) -> OwnedRecord:
         raw, key = self._listed[collection].get(record_id), (collection, record_id)
-        name = (_name_of(raw) if raw else "") or (tags.bare(record_id) if tag_of(record_id) else "")
+        name = (title_in(raw) if raw else "") or (tags.bare(record_id) if tag_of(record_id) else "")
         name = tags.bare(name)
         holding = self._holdings(collection).by_record.get(record_id)
         if holding and record_id not in self._unowned[collection]:
@@ -197,7 +190,16 @@ async def inventory(
     offset: int = 0,
     limit: int | None = None,
 ) -> Inventory:
-    stock = await stock_of(gateway, actor, service_id)
+    """A tenant admin gets the records of their own tenant alone."""
+    view = gateway.state.view
+    authority = Authority(view, actor)
+    if authority.platform:
+        stock = await stock_of(gateway, actor, service_id)
+    else:
+        service, owner = authority.find(view.services, service_id), authority.tenant_for(owner).id
+        stock = await Stock(gateway, service).take(view.users[actor.user_id or ""])
+        # Why a list failed may name the service's address, or tell of what others hold.
+        stock.problems = [f"{problem.partition(':')[0]}: The service did not list it." for problem in stock.problems]
     found = await stock.find(owner, search)
     whole = Inventory([], stock.problems, None if limit is None else count_of(found))
     records = stock.records(found, offset, limit)
@@ -207,7 +209,14 @@ async def inventory(
     return whole
 
 
-def _name_of(record: Raw) -> str:
+def is_the_record(view: View, service: Service, collection: Collection, noted: int | None, record: Raw) -> bool:
+    """Whether it is the one whose owner has this fingerprint. Its number may have passed to someone else's."""
+    if collection.fingerprint and fingerprints.is_current(collection, noted):
+        return noted == fingerprints.of(collection, record)
+    return not ledger.has_lapsed(view, service, collection, noted)
+
+
+def title_in(record: Raw) -> str:
     """A guess, so that an admin can tell whose it is."""
     for field in _NAMING_FIELDS:
         if isinstance(name := answers.field_of(record, field), str) and name:

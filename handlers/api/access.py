@@ -1,20 +1,25 @@
-"""/api/admin/access/: who can see a farm or a parcel."""
+"""/api/admin/access/: who can see a farm, a parcel or a record."""
 
 from msgspec import Struct
 
 from gatekeeper.core import ends
-from gatekeeper.core.access.audience import Holder, Way, audience_of
+from gatekeeper.core.access.audience import Holder, Way, audience_for, audience_of
 from gatekeeper.core.access.callers import Source
 from gatekeeper.core.directory import scopes
+from gatekeeper.core.places import moving, placeable
+from gatekeeper.handlers.api import parsing
 from gatekeeper.handlers.api.admin import AdminHandler, Limit, Offset, Page
 from gatekeeper.handlers.api.base import operation
 from gatekeeper.stores.records import Action, ScopeType
 
 
 class AccessQuery(Struct):
-    scope: str
+    scope: str = ""
     limit: Limit = 100
     offset: Offset = 0
+    service_id: str = ""  # these three in place of a scope
+    collection: str = ""
+    record_id: str = ""
 
 
 class Through(Struct):
@@ -40,9 +45,17 @@ class UserAccess(Struct):
 class AccessHandler(AdminHandler):
     @operation(query=AccessQuery, answer=Page[UserAccess])
     async def get(self) -> None:
-        """Who has which actions on the scope, "farm:UUID" or "parcel:UUID": through what, and until when."""
+        """Who has which actions on a scope ("farm:UUID" or "parcel:UUID") or a record: through what, and until when."""
         query, authority = self.parse_query(AccessQuery), self.authority
-        found = await audience_of(authority, scopes.find(authority, query.scope))
+        if query.scope:
+            found = await audience_of(authority, scopes.find(authority, query.scope))
+        elif query.record_id:
+            service = authority.find(authority.view.services, query.service_id, "service_id")
+            [key] = moving.keys_for(self.gateway, authority, service, query.collection, [query.record_id])
+            item = placeable.managed(self.gateway, authority, key)
+            found = await audience_for(authority, placeable.target_of(self.gateway, item))
+        else:
+            raise parsing.invalid({"scope": parsing.REQUIRED})
         self.reply(self.page_of(found, query, self._access))
 
     def _access(self, holder: Holder) -> UserAccess:

@@ -1,13 +1,15 @@
-"""/api/admin/services/ID/records/: whose each record is, in a service with a policy."""
+"""/api/admin/services/ID/records/: whose each record is, and where."""
 
 from urllib.parse import urlencode
 
-from msgspec import Struct
+from msgspec import UNSET, Struct, UnsetType
 from msgspec.structs import asdict
 
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.owners import ledger
-from gatekeeper.core.owners.inventory import Inventory, inventory
+from gatekeeper.core.owners.inventory import Inventory
+from gatekeeper.core.places import moving
+from gatekeeper.core.places.inventory import records_of
 from gatekeeper.handlers.api.admin import Limit, Offset
 from gatekeeper.handlers.api.base import ApiHandler, operation
 from gatekeeper.handlers.base import Access
@@ -25,17 +27,18 @@ class RecordAssignment(Struct):
     ids: list[str | int]
     tenant_id: str | None = None
     common: bool = False
+    place: str | UnsetType | None = UNSET  # "farm:UUID" or "parcel:UUID"; empty or null takes the place away
 
 
 class RecordsHandler(ApiHandler):
-    access = Access.PLATFORM_ADMIN
+    access = Access.ADMIN
 
     @operation(query=RecordQuery, answer=Inventory)
     async def get(self, service_id: str) -> None:
         """List the records that the service holds, with their owners: all of them, or a page if `limit` is given."""
         query = self.parse_query(RecordQuery)
         limit = query.limit or (100 if query.offset else None)
-        found = await inventory(
+        found = await records_of(
             self.gateway, self.actor, service_id, query.tenant_id, query.search, query.offset, limit
         )
         if limit and (end := query.offset + limit) < (found.count or 0):
@@ -45,10 +48,15 @@ class RecordsHandler(ApiHandler):
 
     @operation(body=RecordAssignment, statuses=(204,))
     async def post(self, service_id: str) -> None:
-        """Give records to a tenant, make them common or, with neither, hide them."""
+        """Move records to a `place`. Or give them to a tenant, make them common or, with none of these, hide them."""
         given = self.parse(RecordAssignment)
         if not given.ids:
             raise Invalid.field("ids", "Name at least one record.")
-        arguments = service_id, given.collection, given.ids, given.tenant_id, given.common
-        await self.gateway.state.change(self.actor, ledger.assign, *arguments)
+        state, named = self.gateway.state, (service_id, given.collection, given.ids)
+        if given.place is UNSET or (given.common and not given.place):
+            await state.change(self.actor, ledger.assign, *named, given.tenant_id, given.common)
+        elif given.common:
+            raise Invalid.field("common", "A common record has no place.")
+        else:
+            await state.change(self.actor, moving.move_named, self.gateway, *named, given.place or "", given.tenant_id)
         self.reply(None, 204)

@@ -14,6 +14,7 @@ from gatekeeper.handlers import optional_routes, routes
 from gatekeeper.handlers.base import Access, methods_of
 from gatekeeper.handlers.pages.base import PageHandler
 from gatekeeper.handlers.pages.viewer import LANGUAGE_COOKIE
+from gatekeeper.stores.records import Owner
 from tests.handlers.pages.probing import NEW_PASSWORD
 from tests.handlers.pages.test_passkeys import ORIGIN, add
 from tests.handlers.pages.test_provider import come_back, link
@@ -120,6 +121,15 @@ async def test_no_english_is_left_on_any_page_for_ordinary_users(make_world, ser
     await world.change(lambda draft: [draft.put(replace(grant, expires_at=4e9)) for grant in draft.grants])
     for name in ("crewman", "mixed", "reader", "nobody"):
         await (await signed_in(world, name)).get("/account/")
+
+    await world.keep_farms_apart()
+    maker, record = await signed_in(world, "editor"), {"maker_id": world.user("editor").id}
+    await maker.get("/account/")
+    await maker.get("/account/records/?q=1")
+    owner = Owner(id="IRM dataset ελιές", tenant_id=world.tenant_id("olives"), **record)
+    await world.change(lambda draft: draft.put(owner))
+    for ids, farm in (([], "A"), ("none", "A"), (owner.id, "B"), (owner.id, "A")):
+        await maker.post("/account/records/", ids=ids, where=f"farm:{world.ids[farm]}")
 
     me = await signed_in(world, "viewer")
     for path in ("/admin/", "/admin/login/?next=/admin/", "/login/?next=FarmCalendar"):

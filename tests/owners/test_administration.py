@@ -37,6 +37,7 @@ def policies(running):
 
 async def test_a_new_store_has_the_policies_on_and_no_warning(world):
     assert policies(world) == SHIPPED
+    await world.keep_farms_apart()
     assert "kept apart" not in (await (await signed_in(world, "admin")).get("/admin/")).text + world.log()
 
 

@@ -77,9 +77,13 @@ class AuditPage(TrailPage):
     def _why(self, entry: AuditEntry) -> Cell:
         """The trail has taken the scope out of an entry whose place this admin may not know."""
         place, user = scopes.place_at(self.view, entry.scope), self.view.users.get(entry.actor_id)
-        if place is None or user is None or not self.authority.knows(user):
+        method, _, path = entry.target.partition(" ")
+        service = self.view.services.named("proxy", path.partition("/api/proxy/")[2].partition("/")[0])
+        is_under_policy = entry.category == "refusal" and service is not None and service.policy
+        if not (place or is_under_policy) or user is None or not self.authority.knows(user):
             return Cell("", note=entry.request_id)
-        question = urlencode({"person": user.username, "action": entry.action, "where": entry.scope})
+        about_place = {"person": user.username, "action": entry.action, "where": entry.scope}
+        question = urlencode(about_place if place else {"user": user.username, "method": method, "path": path})
         return Cell("Why?", f"/admin/explain/?{question}", entry.request_id)
 
 
@@ -118,8 +122,8 @@ def _in_words(authority: Authority, field: str, value: Any) -> str:
         return ", ".join(_in_words(authority, field, item) for item in value)
     if isinstance(value, bool):
         return "yes" if value else "no"
-    table = authority.view.tables.get(field.partition("_id")[0])
-    record = table.get(value) if table is not None else None
+    table = authority.view.tables.get(field.partition("_id")[0].replace("maker", "user"))
+    record = scopes.place_at(authority.view, value) if field == "place" else None if table is None else table.get(value)
     # What has since left the tenant stays an id: its present name is someone else's.
     return describe(authority.view, record) if authority.covers(record) else str(value)
 

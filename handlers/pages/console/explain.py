@@ -1,10 +1,12 @@
-"""Why may this person do this on a farm or parcel, or make this request? Or why not?"""
+"""Why may this person do this on a farm, a parcel or a record, or make this request? Or why not?"""
 
 from contextlib import suppress
 
 from gatekeeper.core.directory import scopes
 from gatekeeper.core.errors import Invalid, NotFound
-from gatekeeper.core.explain import Explanation, explain, explain_place
+from gatekeeper.core.explain import Explanation, explain, explain_place, explain_record
+from gatekeeper.core.places import placeable
+from gatekeeper.core.places.placeable import Item
 from gatekeeper.core.registry.router import METHODS
 from gatekeeper.handlers.base import Access
 from gatekeeper.handlers.pages.forms import FormPage
@@ -17,13 +19,19 @@ EXAMPLE_PATH = "/api/proxy/farmcalendar/api/v1/Farm/"
 class ExplainPage(FormPage):
     access = Access.ADMIN
     explanation: Explanation | None = None
+    item: Item | None = None
 
     async def get(self, *path: str) -> None:
         """A question about a place is in the URL, so that the audit trail can link to it."""
         try:
-            if self.asked("person") and self.asked("where"):
+            action = self.asked("action") or "view"
+            if self.asked("record"):
+                self.item = item = placeable.managed(self.gateway, self.authority, self.asked("record"))
+                if self.asked("person"):
+                    self.explanation = explain_record(self.gateway, self.authority, self._user("person"), action, item)
+            elif self.asked("person") and self.asked("where"):
                 user, place = self._user("person"), scopes.named(self.authority, self.asked("where"), "where")
-                self.explanation = explain_place(self.authority, user, self.asked("action") or "view", place)
+                self.explanation = explain_place(self.authority, user, action, place)
         except (Invalid, NotFound) as refusal:
             self.rejection = refusal
             self.set_status(refusal.status)
@@ -48,18 +56,27 @@ class ExplainPage(FormPage):
         simple = [
             Field("person", "Person", value=person, hint="A username or an email.", required=True),
             Field("action", "Action", "select", self.asked("action") or "view", options=ACTION_OPTIONS),
-            Field("where", "Farm or parcel", value=self._place_in_words(), required=True),
         ]
+        if self.item is None:
+            simple.append(Field("where", "Farm or parcel", value=self._place_in_words(), required=True))
         fields = [
             Field("user", "User", value=person, hint="A username or an email.", required=True),
-            Field("method", "Method", "select", "GET", options=[(method, method) for method in METHODS]),
-            Field("path", "Path", value=EXAMPLE_PATH, hint="A whole URL will do too.", required=True),
+            Field("method", "Method", "select", self.asked("method") or "GET", options=[(one, one) for one in METHODS]),
+            Field(
+                "path", "Path", value=self.asked("path") or EXAMPLE_PATH, hint="A whole URL will do too.", required=True
+            ),
             Field("body", "Body", "lines", hint="For a write, as JSON. It is checked, and never sent."),
+            Field("place", "Place", hint="The farm or parcel that a create asks for."),
         ]
         self.render("console/explain.html", simple=simple, fields=fields, explanation=self.explanation)
 
     async def submit(self, *path: str) -> None:
         user = self._user("user")
-        request = (self.sent("method"), self.sent("path"), self.sent("body").strip().encode())
+        request = (
+            self.sent("method"),
+            self.sent("path"),
+            self.sent("body").strip().encode(),
+            self.sent("place").strip(),
+        )
         self.explanation = await explain(self.gateway, self.actor, user.id, *request)
         await self.show()

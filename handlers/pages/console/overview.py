@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from gatekeeper.core.cautions import Caution, cautions
+from gatekeeper.core.cautions import Caution, about_farms, cautions
 from gatekeeper.core.directory import guests, listing
 from gatekeeper.core.directory.authority import is_admin
 from gatekeeper.core.directory.services import FARM_CALENDAR
@@ -28,6 +28,11 @@ class OverviewPage(PageHandler):
         counts += [("Users", len(users), "users"), ("Farms", len(farms), "catalog"), ("Parcels", parcels, "catalog")]
         counts += [("Grants", grants, "grants"), ("Sessions", len(authority.visible(view.sessions)), "sessions")]
         ending, more_ending = ending_soon(authority, self.zone)
+        warned = (
+            cautions(view, self.gateway.settings)
+            if authority.platform
+            else about_farms(authority.visible(view.tenants))
+        )
         self.render(
             "console/overview.html",
             tenant=view.tenants.get(authority.tenant_id),
@@ -36,7 +41,7 @@ class OverviewPage(PageHandler):
             more_ending=more_ending,
             soon_days=SOON_DAYS,
             failed_mails=len(unsent.failed(authority)),
-            cautions=[*cautions(view, self.gateway.settings), *hidden] if authority.platform else [],
+            cautions=[*warned, *hidden],
             steps=list(self._next_steps(users, farms, grants)),
             services=[self._service_row(service) for service in listing.search(authority, view.services)],
             status=status_of(view),

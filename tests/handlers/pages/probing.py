@@ -16,11 +16,13 @@ from gatekeeper.core.directory import custody, guests
 from gatekeeper.handlers import routes
 from gatekeeper.handlers.base import methods_of
 from gatekeeper.handlers.pages.base import PageHandler
+from gatekeeper.stores.records import Ownership
 from tests.handlers.pages.visitor import Page, signed_in, stored
 from tests.support.gateways import PASSWORD
 
 PAGES = [route for route in routes.TABLE if issubclass(route.handler, PageHandler)]
 NEW_PASSWORD = "another password for tests"
+RECORD = "5b0e7c1a-93d2-4f68-a1c4-7e2f0d9b6a35"  # of FarmCalendar, with no parcel
 
 KIND_BY_SEGMENT = {
     "tenants": "tenant",
@@ -52,6 +54,8 @@ async def own_ids(world):
     await world.change(custody.note_admin_access, guest.user_id)  # only a guest who waits gets a link
     abroad = {"tenant_id": world.tenant_id("bees"), "user_id": world.user("olives_admin").id}
     invitation, _ = await world.change(invitations.create, {"tenant_id": olives, "email": "invited@example.org"})
+    record = Ownership(id=RECORD, tenant_id=olives, collection="FarmAnimals", maker_id=world.user("olives_admin").id)
+    await world.change(lambda draft: draft.put(record))
     return {
         "guest": guest.id,
         "stay": (await world.change(guests.create, abroad)).id,
@@ -81,7 +85,7 @@ class Probe:
     body: dict
     query: dict = field(default_factory=dict)
 
-    def with_(self, place, **values):
+    def with_(self, place, /, **values):
         return replace(self, **{place: getattr(self, place) | values})
 
 
@@ -143,6 +147,9 @@ class Prober:
         query = {"tenant": own["tenant"]} if route in PAGES else {}
         if kind == "invitation":
             body["email"] = "fresh@example.org"
+        if "/records/" in route.path:
+            key = query["record"] = f"FC FarmAnimals {RECORD}"
+            body |= {"ids": [key if route in PAGES else RECORD], "collection": "FarmAnimals", "place": body["where"]}
         if route.path.endswith(("/access/", "/explain/")):
             query |= dict.fromkeys(("scope", "where"), f"farm:{own['farm']}") | {"person": "viewer"}
         for method in methods_of(route.handler):

@@ -13,7 +13,7 @@ from gatekeeper.commands.demo.calendar import SampleCalendar
 from gatekeeper.core.directory import users
 from gatekeeper.handlers.base import methods_of
 from gatekeeper.handlers.pages.base import SESSION_COOKIE
-from tests.handlers.pages.probing import NEW_PASSWORD, PAGES, kind_of, own_ids, path_of
+from tests.handlers.pages.probing import NEW_PASSWORD, PAGES, RECORD, kind_of, own_ids, path_of
 from tests.support import http
 from tests.support.gateways import PASSWORD, SIGNING_KEY
 from tests.support.nginx import nginx
@@ -171,7 +171,7 @@ async def test_every_page_fits_a_phone_with_long_names_and_its_menu_opens(open_t
     await expect(tab.get_by_role("link", name="Audit trail")).to_be_hidden()
     await press(tab, "Menu")
     await expect(tab.get_by_role("link", name="Audit trail")).to_be_visible()
-    query = f"prompt=login&tenant={own['tenant']}"
+    query = f"prompt=login&tenant={own['tenant']}&record=FC+FarmAnimals+{RECORD}"
     for route in PAGES:
         is_page = route.path.endswith("/") and "GET" in methods_of(route.handler)
         if is_page and not route.path.endswith(("logout/", "setup/", "set-password/")):

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from gatekeeper.core.auth import api_keys, links
 from gatekeeper.handlers.base import Access, methods_of
 from gatekeeper.handlers.pages.base import NOTICE_COOKIE, SESSION_COOKIE, XSRF_COOKIE
-from tests.handlers.pages.probing import PAGES, Prober, kind_of, own_ids, path_of
+from tests.handlers.pages.probing import PAGES, RECORD, Prober, kind_of, own_ids, path_of
 from tests.handlers.pages.visitor import Visitor, signed_in, stored
 from tests.support.gateways import PASSWORD
 from tests.support.mongod import on_both_stores
@@ -27,7 +27,8 @@ async def every_page(world, visitor, prefix=""):
     """Each page that opens without a one-time link, and without signing out."""
     for _, path in await paths_for(world, "GET"):
         if not path.endswith(("logout/", "setup/", "set-password/")):
-            page = await visitor.get(f"{prefix}{path}?prompt=login&tenant={world.tenant_id('olives')}")
+            record = f"&record=FC+FarmAnimals+{RECORD}" * path.endswith("/who/")
+            page = await visitor.get(f"{prefix}{path}?prompt=login&tenant={world.tenant_id('olives')}{record}")
             assert page.status == 200, path
             yield path, page
 

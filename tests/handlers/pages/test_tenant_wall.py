@@ -42,7 +42,7 @@ FIELDS_BY_KINDS = {
     "user group": "who",
     "role": "role_id",
     "service": "service_id service_ids services",
-    "farm parcel": "scope_id farm_ids where path scope back_to",
+    "farm parcel": "scope_id farm_ids where place path scope back_to",
     "username farm": "q search find_who find_where",
 }
 POINTERS = {name: kinds.split() for kinds, names in FIELDS_BY_KINDS.items() for name in names.split()}
@@ -160,6 +160,10 @@ class Wall:
                 )
             case "group" | "invitation":
                 return record.tenant_id == self.olives
+            case "tenant":
+                return record == changed(self.prober.before["tenant", self.olives], farms_apart=record.farms_apart)
+            case "ownership":
+                return record.tenant_id == self.olives and record.place.partition(":")[2] not in self.secrets
             case "guest":
                 return record.tenant_id == self.olives or record.user_id == self.world.user("olives_admin").id
             case "role":
@@ -207,7 +211,7 @@ def kinds_named_by(route, name, every_kind):
 
 
 def pointing(probe, place, name, kind, value):
-    if name in ("who", "where", "scope"):
+    if name in ("who", "where", "scope", "place"):
         value = f"{kind}:{value}"
     elif name == "path":
         value = f"farmcalendar/api/v1/{'Farm' if kind == 'farm' else 'FarmParcels'}/{value}/"

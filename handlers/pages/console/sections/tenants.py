@@ -6,6 +6,10 @@ from gatekeeper.handlers.pages.widgets import Cell, Field, state_cell
 from gatekeeper.stores.records import Tenant
 
 _APART = "Grants on farms and parcels then hold in every service, and for its guests too."
+_TOGETHER = (
+    "Its farms are then no longer kept apart: each of its users can see and delete the others' datasets, locations and "
+    "models, and its guests lose them. What is made meanwhile has no maker and no place."
+)
 
 
 class Tenants(Section[Tenant]):
@@ -42,6 +46,9 @@ class Tenants(Section[Tenant]):
             Field("code", "Code", value=record.code if record else "", hint=hint, required=True),
             Field("farms_apart", "Keep farms apart", "switch", apart, _APART),
         ]
+
+    def warning(self, record: Tenant) -> str:
+        return _TOGETHER if record.farms_apart and not self.page.sent("farms_apart") else ""
 
     async def save(self, record: Tenant | None) -> Tenant:
         fields = self.texts("name", "code") | self.flags("farms_apart")
