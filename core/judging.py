@@ -52,4 +52,4 @@ def judged(
     judge.findings, judge.trace = findings, trace
     if not is_scoped:
         return PolicyRequest(gateway, judge, match, method, query, headers, has_body, public_url, place)
-    return _CalendarRequest(gateway.client, gateway.settings.limits, judge, match, method, query, headers)
+    return _CalendarRequest(gateway.client, gateway.settings.limits, judge, match, method, query, headers, place)

@@ -254,6 +254,7 @@ class Ownership(Record, frozen=True, kw_only=True):
     gone: bool = False  # the record was deleted, but a restore of FarmCalendar may bring it back
     maker_id: str | None = None  # in a tenant that kept its farms apart
     place: str = ""  # "farm:UUID" or "parcel:UUID"; in that tenant it counts before `farm_id`
+    lendings: int = 0  # writes that named this material in someone else's record: each gateway then looks for those
 
     @property
     def names_nobody(self) -> bool:

@@ -109,6 +109,8 @@ def decide(caller: Caller, action: Action, target: Target) -> Verdict:
         if target.used_by_others and not target.only_tenant:
             reason = f"Only a platform admin may {action} this, since it may be in use outside your tenant."
             return Verdict(False, "shared_record", reason)
+        if target.sort:
+            return _ground(caller, action, target) or out_of_scope(action, target.kind)
     return Verdict(True, "granted", "A right covers it.", right)
 
 

@@ -17,6 +17,7 @@ from gatekeeper.core.farms.homes import Homes
 from gatekeeper.core.farms.rotation import Rotation
 from gatekeeper.core.farms.source import Source
 from gatekeeper.core.farms.sync import Sync
+from gatekeeper.core.farms.witnesses import Witnesses
 from gatekeeper.core.memory.draft import SYSTEM, Draft
 from gatekeeper.core.memory.state import State
 from gatekeeper.core.settings.schema import Settings
@@ -39,6 +40,7 @@ class Catalog:
         self.references = farmcalendar.REFERENCE_FIELDS | settings.catalog.references
         self.state = state
         self.homes = Homes(state)
+        self.witnesses = Witnesses(state)
         self.costs = Costs()
         self.sync = Sync(settings.catalog, state, self.source)
         self.doubts = Doubts(state, self.source, self.kind_of, settings.proxy.silence_seconds)

@@ -47,6 +47,10 @@ def _has_owner(view: View, record_id: str | None) -> bool:
     return bool((farm and farm.tenant_id) or (ownership and not ownership.names_nobody))
 
 
+def _has_walls(view: View) -> bool:
+    return len(view.tenants) > 1 or any(tenant.farms_apart for tenant in view.tenants)
+
+
 def _nobodys(place: Placement) -> Ownership:
     return Ownership(id=place.id or "", tenant_id="", collection=place.collection)
 
@@ -72,7 +76,7 @@ class Doubts:
         """None for a record that no tenant made."""
         if (stored := self._view.ownerships.get(place.id)) or place.id is None:
             return stored
-        cannot_tell = self._is_behind and place.id not in self._heard and len(self._view.tenants) > 1
+        cannot_tell = self._is_behind and place.id not in self._heard and _has_walls(self._view)
         return _nobodys(place) if cannot_tell or is_in_doubt(self._view, place) else None
 
     def is_known(self, record_id: str | None, tenant_id: str | None) -> bool:

@@ -33,6 +33,7 @@ FARM_FIELD = "farm"
 PARCEL_FIELD = "hasAgriParcel"
 PARCEL_FIELDS = (PARCEL_FIELD, "operatedOn")
 STATUS_FIELD = "status"
+PRICE_FIELDS = ("hasCost", "isPricePer")  # of a material
 PARENT_FIELD = "isPartOfActivity"  # what a nested URL sets
 REFERENCE_FIELDS = {  # and the collections that they point into; catalog.references adds to these
     "activityType": TYPES,
@@ -289,6 +290,10 @@ def outline_of(farm: dict[str, Any], is_own_parcel: Callable[[str], bool]) -> di
     parcels = farm.get("hasAgriParcel")
     own = [parcel for parcel in parcels if is_own_parcel(id_in(parcel))] if isinstance(parcels, list) else []
     return {**_blank(farm), **identity_of(farm), "name": farm.get("name"), "hasAgriParcel": own}
+
+
+def without_price(material: dict[str, Any]) -> dict[str, Any]:
+    return material | {name: _blank(material[name]) for name in PRICE_FIELDS if name in material}
 
 
 def _blank(value: Any, depth: int = 8) -> Any:

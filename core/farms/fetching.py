@@ -1,12 +1,15 @@
 """Sends a request to a scoped service, asks for JSON, and filters what a read brings back."""
 
-from collections.abc import Awaitable, Callable
-from functools import cached_property
+from collections.abc import Awaitable, Callable, Sequence
+from functools import cached_property, partial
 from urllib.parse import quote
+
+from msgspec import Raw
 
 from gatekeeper.core.access.decision import ACTION_OF
 from gatekeeper.core.errors import Forbidden, Hidden, Refusal
 from gatekeeper.core.farms import envelopes, farmcalendar, reading
+from gatekeeper.core.farms.borrowing import Borrowing
 from gatekeeper.core.farms.catalog import root_url
 from gatekeeper.core.farms.farmcalendar import Resource, UnreadableError
 from gatekeeper.core.farms.gathering import Gathering
@@ -36,8 +39,13 @@ class ScopedRead:
         method: str,
         query: str,
         headers: Headers,
+        place: str = "",
     ) -> None:
-        """`headers` are those that an unscoped request would carry upstream, in Tornado's spelling."""
+        """`headers` are those that an unscoped request would carry upstream, in Tornado's spelling.
+
+        `place` is the one that the client asks for, for a new record.
+        """
+        self._place = place
         self._client = client
         self._limits = limits
         self._judge = judge
@@ -79,10 +87,11 @@ class ScopedRead:
         resource, judge = self._resource, self._judge
         if self._method == "OPTIONS" and resource.id is not None:  # its answer would tell that the record exists
             record = await self._source.record(*resource.segments)
-            if record is None or not await reading.visible(judge, self._kind, [record], resource.collection):
+            if record is None or not await self._visible([record]):
                 raise Hidden
-        narrowing = self._narrowing() if self.is_list else None
-        reply = await (narrowing.fetch() if narrowing else self._send(self._method.replace("HEAD", "GET"), b""))
+        whole = partial(self._send, self._method.replace("HEAD", "GET"), b"")
+        narrowing = self._narrowing(judge, resource, self._format()[0], whole) if self.is_list else None
+        reply = await (narrowing.fetch() if narrowing else whole())
         if reply.status >= 300:
             return failure(reply)
         try:
@@ -105,13 +114,36 @@ class ScopedRead:
         resource = self._resource
         return resource.collection == farmcalendar.SCHEMA and resource.id is None and resource.parent is None
 
-    def _narrowing(self) -> Narrowing | None:
-        judge, resource, query = self._judge, self._resource, self._format()[0]
+    def _narrowing(
+        self, judge: Judge, resource: Resource, query: str, whole: Callable[[], Awaitable[Reply]]
+    ) -> Narrowing | None:
         if not can_narrow(judge, resource, query):
             return None
         limit = self._limits.scoped_answer_bytes
         gathering = Gathering(judge.catalog, self._get, resource.collection, query, limit, self._head, judge.party)
-        return Narrowing(judge, self._match.route, gathering, lambda: self._send("GET", b""))
+        return Narrowing(judge, self._match.route, gathering, whole)
+
+    async def _visible(self, records: Sequence[Raw]) -> reading.Kept:
+        collection = self._resource.collection
+        kept = await reading.visible(self._judge, self._kind, records, collection)
+        if len(kept) == len(records) or collection not in farmcalendar.MATERIAL_COLLECTIONS:
+            return kept
+        borrowing = Borrowing(self._judge, self._source, collection, self._other_list)
+        return await borrowing.added_to(kept, records, self.is_list)
+
+    async def _other_list(self, judge: Judge, collection: str) -> list[Raw]:
+        """As the caller's own request for it would be fetched, and not yet filtered."""
+        whole = partial(self._get, collection, "")
+        narrowing = self._narrowing(judge, Resource(self._resource.root, collection), "", whole)
+        reply = await (narrowing.fetch() if narrowing else whole())
+        if reply.status == 404:  # this FarmCalendar has no such collection
+            return []
+        if reply.status != 200:
+            raise UnreadableError(f"{collection} answered {reply.status}")
+        records = (await open_large(reply.body)).records
+        if narrowing:
+            narrowing.note_length(len(records))
+        return records
 
     async def _filtered(self, body: bytes, relocate: Callable[[str], str], narrowing: Narrowing | None) -> bytes:
         envelope = await open_large(body)
@@ -119,7 +151,7 @@ class ScopedRead:
             raise UnreadableError("not a list")
         if narrowing:
             narrowing.note_length(len(envelope.records))
-        kept = await reading.visible(self._judge, self._kind, envelope.records, self._resource.collection)
+        kept = await self._visible(envelope.records)
         if envelope.is_odd and self._kind is farmcalendar.Kind.SHARED:  # or one tenant's would spoil everyone's list
             kept = [envelopes.legible(record) async for some in in_slices(kept) for record in some]
         if not self.is_list and not kept:

@@ -6,14 +6,14 @@ from contextlib import suppress
 from msgspec import Raw
 
 from gatekeeper.core.access.callers import Caller, Callers
-from gatekeeper.core.access.decision import Target, Verdict
+from gatekeeper.core.access.decision import Sort, Target, Verdict
 from gatekeeper.core.farms import envelopes, farmcalendar, mirror
 from gatekeeper.core.farms.catalog import Catalog
 from gatekeeper.core.farms.farmcalendar import Kind, Placement, UnreadableError
 from gatekeeper.core.memory.tenancy import has_sole_tenant
-from gatekeeper.core.wall import judge
+from gatekeeper.core.wall import judge, placing
 from gatekeeper.core.wall.judge import Finding as Finding
-from gatekeeper.stores.records import Action, Service
+from gatekeeper.stores.records import Action, Farm, Ownership, Parcel, Service
 
 
 def farm_place(farm_id: str) -> Placement:
@@ -25,12 +25,20 @@ def parcel_place(parcel_id: str) -> Placement:
     return Placement(Kind.LINKED, None, None, (parcel_id,))
 
 
+def place_of(place: Farm | Parcel) -> Placement:
+    return farm_place(place.id) if isinstance(place, Farm) else parcel_place(place.id)
+
+
 class Judge(judge.Judge):
     catalog: Catalog
 
     def __init__(self, catalog: Catalog, callers: Callers, service: Service, caller: Callable[[], Caller]) -> None:
         super().__init__(catalog, service, caller)
         self.callers = callers
+
+    def aside(self) -> "Judge":
+        """For verdicts on records that the request is not about. Neither `explain` nor the audit trail hears them."""
+        return Judge(self.catalog, self.callers, self.service, self.caller)
 
     @property
     def has_one_tenant(self) -> bool:
@@ -78,11 +86,22 @@ class Judge(judge.Judge):
         ownership = self.catalog.doubts.ownership_of(place)
         default = mirror.default_tenant_id(self._view, self.catalog.settings.default_tenant)
         owner = (ownership.tenant_id or None) if ownership else default
-        maker = ownership.user_id if ownership else None
+        user_id = ownership.user_id if ownership else None
+        sort, maker_id = self._among_members(place.kind, ownership)
         if place.kind is Kind.SHARED or (place.kind is Kind.MATERIAL and ownership is None):
-            return [Target(self.service, "shared", owner, user_id=maker)]
+            return [Target(self.service, "shared", owner, user_id=user_id, sort=sort, maker_id=maker_id)]
+        if ownership and sort == "farm" and (at := placing.place_in(self._view, ownership.tenant_id, ownership.place)):
+            return self.targets(place_of(at))
         if ownership and ownership.farm_id:  # it has lost its parcel, and stays with that parcel's farm
             farm = self._view.farms.get(ownership.farm_id)
             farm_id = farm.id if farm and not farm.gone else None
             return [Target(self.service, "farm", farm.tenant_id if farm else owner, farm_id)]
-        return [Target(self.service, "tenant", owner, user_id=maker)]
+        return [Target(self.service, "tenant", owner, user_id=user_id, sort=sort, maker_id=maker_id)]
+
+    def _among_members(self, kind: Kind, ownership: Ownership | None) -> tuple[Sort, str | None]:
+        """A record's sort and maker. One from before its tenant kept its farms apart has neither."""
+        if ownership and (ownership.maker_id or ownership.place):
+            tenant = self._view.tenants.get(ownership.tenant_id)
+            if tenant and tenant.farms_apart:
+                return "farm" if kind is Kind.LINKED else "reference", ownership.maker_id or placing.NOBODY
+        return "", None

@@ -1,5 +1,7 @@
 """Where FarmCalendar keeps all that one caller could be shown of a list. It may be more, and is never less."""
 
+from operator import attrgetter
+
 from msgspec import Struct
 
 from gatekeeper.core.access.viewing import sight_of
@@ -8,6 +10,8 @@ from gatekeeper.core.farms.farmcalendar import Kind, Placement
 from gatekeeper.core.farms.judge import Judge, farm_place, parcel_place
 from gatekeeper.core.memory.view import View
 from gatekeeper.stores.records import Ownership
+
+_likeness = attrgetter("tenant_id", "farm_id", "user_id", "maker_id", "place")  # all that a verdict rests on
 
 
 class Parts(Struct):
@@ -64,9 +68,9 @@ def _loose(judge: Judge, collection: str, tenant_ids: set[str], farm_ids: set[st
     candidates |= {one.id: one for one in ownerships.where(user_id=judge.caller().user.id)}
     listed = {name: farmcalendar.may_list(collection, name) for name in {one.collection for one in candidates.values()}}
     fitting = [one for one in candidates.values() if listed[one.collection]]
-    samples = {(one.tenant_id, one.farm_id, one.user_id): one.id for one in fitting}
+    samples = {_likeness(one): one.id for one in fitting}
     allowed = {owner for owner, record_id in samples.items() if _may_view_loose(judge, record_id)}
-    return [one for one in fitting if (one.tenant_id, one.farm_id, one.user_id) in allowed]
+    return [one for one in fitting if _likeness(one) in allowed]
 
 
 def _may_view_loose(judge: Judge, record_id: str | None) -> bool:

@@ -8,10 +8,11 @@ import msgspec
 from gatekeeper.core import bodies
 from gatekeeper.core.access.decision import ACTION_OF, Target, out_of_scope
 from gatekeeper.core.errors import BadGateway, Forbidden, Refusal
-from gatekeeper.core.farms import details, envelopes, farmcalendar, submission, writing
+from gatekeeper.core.farms import details, envelopes, farmcalendar, mirror, submission, writing
 from gatekeeper.core.farms.dependents import DependentsCheck
 from gatekeeper.core.farms.farmcalendar import UnreadableError
 from gatekeeper.core.farms.fetching import ScopedRead
+from gatekeeper.core.farms.judge import Judge
 from gatekeeper.core.farms.recording import Recorder
 from gatekeeper.core.farms.source import open_large
 from gatekeeper.core.farms.turns import Turns, Writer
@@ -21,12 +22,13 @@ from gatekeeper.core.pacing import parsed
 from gatekeeper.core.wall.replies import Reply as Reply
 from gatekeeper.core.wall.replies import failure
 from gatekeeper.core.wall.sending import refusal_for
+from gatekeeper.stores.records import Owner
 
 _turns = Turns()
 
 
 class ScopedRequest(ScopedRead):
-    _owner: Target | None = None  # of a guest's write, once it has been checked
+    _owner: Owner | Target | None = None  # of a new record or a guest's write, once it has been checked
 
     async def check_url(self) -> None:
         """Refuse what can be refused before the body has been read."""
@@ -38,11 +40,15 @@ class ScopedRequest(ScopedRead):
     async def check(self, body: bytes) -> tuple[Fields | None, Stored | None, Callable[[], None]]:
         """Every check, with nothing sent. Returns the body's fields, the stored record, and a last check."""
         fields, stored, confirm = await self._check_record(await self._with_parcel(body))
-        return fields, stored, await self._check_dependents(self._dependents_of(stored), confirm)
+        return fields, stored, await self._check_dependents(self._dependents_of(fields, stored), confirm)
 
     async def _check_record(self, body: bytes) -> tuple[Fields | None, Stored | None, Callable[[], None]]:
         if self._unchecked:
             stored = await writing.fetch_named(self._source, self._kind, self._resource)
+            if self._method == "POST" and self._kind not in mirror.COLLECTION_OF:
+                check = WriteCheck(self._judge, self._source, self._resource, "add", self._place)
+                await check.place_new([])
+                self._owner = check.made
             with suppress(Refusal):
                 return await self._fields(body), stored, self._require_platform_admin
             return None, stored, self._require_platform_admin
@@ -50,13 +56,15 @@ class ScopedRequest(ScopedRead):
         stored = await check.url()
         fields = await self._fields(body)
         await check.body(fields, stored)
-        self._owner = check.owner()
+        owner = check.owner()
+        self._owner = check.made or owner
         return fields, stored, check.confirm
 
-    def _dependents_of(self, stored: Stored | None) -> DependentsCheck | None:
+    def _dependents_of(self, fields: Fields | None, stored: Stored | None) -> DependentsCheck | None:
         if self._unchecked or stored is None:
             return None
-        check = DependentsCheck(self._judge, self._resource.collection, ACTION_OF[self._method], stored.place)
+        action, retires = ACTION_OF[self._method], writing.marks_as_deleted(fields or {}, stored)
+        check = DependentsCheck(self._judge, self._resource.collection, action, stored.place, retires)
         return check if check.is_needed else None
 
     async def _check_dependents(self, check: DependentsCheck | None, confirm: Callable[[], None]) -> Callable[[], None]:
@@ -93,7 +101,7 @@ class ScopedRequest(ScopedRead):
     def _new_check(self) -> WriteCheck:
         if self._is_schema:
             raise Forbidden("The schema can only be read.", code="unjudgeable")
-        return WriteCheck(self._judge, self._source, self._resource, ACTION_OF[self._method])
+        return WriteCheck(self._judge, self._source, self._resource, ACTION_OF[self._method], self._place)
 
     def _require_platform_admin(self) -> None:
         if not self._judge.caller().user.platform_admin:
@@ -112,8 +120,8 @@ class ScopedRequest(ScopedRead):
         async with _turns.on(key, writer):
             body = await self._with_parcel(body)
             fields, stored, confirm = await self._check_record(body)
-            dependents = self._dependents_of(stored)
-            async with _turns.unnamed(key, writer) if dependents else _turns.naming(_named_by(fields, stored), writer):
+            dependents, named = self._dependents_of(fields, stored), _named_by(self._judge, fields, stored)
+            async with _turns.unnamed(key, writer) if dependents else _turns.naming(named, writer):
                 confirm = await self._check_dependents(dependents, confirm)
                 recorder = Recorder(self._judge, actor, self._method, self._resource.collection, stored, self._owner)
                 await recorder.before(self._source, fields)
@@ -159,17 +167,18 @@ class ScopedRequest(ScopedRead):
             with suppress(Refusal):
                 await self._judge.catalog.settle([place])
         await recorder.saved(raw, place)
+        await recorder.note_lendings(record, place)
         if not self._judge.verdict_now("view", place).allowed and not self._unchecked:
             reply.body = envelope.around([msgspec.json.encode(farmcalendar.identity_of(record))])
         return reply
 
 
-def _named_by(fields: Fields | None, stored: Stored | None) -> set[str]:
+def _named_by(judge: Judge, fields: Fields | None, stored: Stored | None) -> set[str]:
     """The records that will have the written one among their dependents."""
     named: set[str] = set()
     record = {**stored.fields, **(fields or {})} if stored else fields or {}
-    for link in farmcalendar.LINKS_TO.values():
-        if value := record.get(link.field):
+    for name, collection in judge.catalog.references.items():
+        if collection in farmcalendar.LINKS_TO and (value := record.get(name)):
             last = value[-1:] if isinstance(value, list) else value  # of a form's repeated field, that one counts
             with suppress(UnreadableError):
                 named.update(farmcalendar.ids_in(last))

@@ -20,11 +20,11 @@ from gatekeeper.core.farms.writing import Fields, Stored
 from gatekeeper.core.memory.draft import SYSTEM, Actor, Draft
 from gatekeeper.core.memory.insisting import PATIENCE_SECONDS as PATIENCE_SECONDS
 from gatekeeper.core.memory.insisting import insist
-from gatekeeper.stores.records import Doubt, Farm, Ownership
+from gatekeeper.stores.records import Doubt, Farm, Owner, Ownership
 
 
 class Recorder:
-    """For one write. `stored` is the record that its URL names, and `owner` says whose a guest's new one is."""
+    """For one write. `stored` is the record that its URL names, and `owner` says whose a new one is."""
 
     _doubt: Doubt | None = None  # from before a create whose answer gives a record its owner
 
@@ -35,7 +35,7 @@ class Recorder:
         method: str,
         collection: str,
         stored: Stored | None,
-        owner: Target | None = None,
+        owner: Owner | Target | None = None,
     ) -> None:
         self._judge = judge
         self._catalog = judge.catalog
@@ -48,6 +48,7 @@ class Recorder:
         self._creates = method == "POST" and stored is None
         self._tenant_id = (owner or judge.caller().user).tenant_id  # now: the caller may be gone when the answer comes
         self._user_id = owner.user_id if owner else None
+        self._maker_id, self._place = (owner.maker_id, owner.place) if isinstance(owner, Owner) else (None, "")
         self._mirrored = self._kind in mirror.COLLECTION_OF and judge.service.id == FARM_CALENDAR
 
     async def before(self, source: Source, fields: Fields | None) -> None:
@@ -76,11 +77,22 @@ class Recorder:
 
     def _would_pass_on(self) -> bool:
         """Whether the new record would be someone else's too, if its owner were not stored."""
-        return self._kind is Kind.MATERIAL or self._default_tenant_id not in (None, self._tenant_id)
+        return self._kind is Kind.MATERIAL or self._is_kept_from_default(self._ownership(""))
 
-    @property
-    def _default_tenant_id(self) -> str | None:
-        return mirror.default_tenant_id(self._catalog.state.view, self._catalog.settings.default_tenant)
+    def _is_kept_from_default(self, owner: Ownership) -> bool:
+        """Whether there is a default tenant, to the whole of which this record does not belong."""
+        default = mirror.default_tenant_id(self._catalog.state.view, self._catalog.settings.default_tenant)
+        return default is not None and bool(owner.tenant_id != default or owner.maker_id or owner.place)
+
+    def _ownership(self, record_id: str) -> Ownership:
+        return Ownership(
+            id=record_id,
+            tenant_id=self._tenant_id or "",
+            collection=self._collection,
+            user_id=self._user_id,
+            maker_id=self._maker_id,
+            place=self._place if self._kind is Kind.LINKED else "",
+        )
 
     def _may_clear_parcel(self, stored: Stored, fields: Fields | None) -> bool:
         for name in farmcalendar.PARCEL_FIELDS:
@@ -121,7 +133,7 @@ class Recorder:
         """The owner stays where the record would be someone else's, should a restore of FarmCalendar bring it back."""
         owner = draft.ownerships.get(self._stored_id)
         is_material = self._collection in farmcalendar.MATERIAL_COLLECTIONS
-        if owner and (is_material or self._default_tenant_id not in (None, owner.tenant_id)):
+        if owner and (is_material or self._is_kept_from_default(owner)):
             draft.put(replace(owner, gone=True))
         else:
             draft.delete(owner)
@@ -157,8 +169,16 @@ class Recorder:
     def _claim(self, draft: Draft, record_id: str) -> None:
         noted = draft.ownerships.get(record_id)
         if noted is None or noted.names_nobody:
-            tenant_id = self._tenant_id or ""
-            draft.put(Ownership(id=record_id, tenant_id=tenant_id, collection=self._collection, user_id=self._user_id))
+            draft.put(self._ownership(record_id))
+
+    async def note_lendings(self, record: Fields, place: Placement) -> None:
+        """Tell every gateway if the written record names someone else's material, which its viewers may now read."""
+        for collection in farmcalendar.MATERIAL_COLLECTIONS:
+            for material_id in farmcalendar.ids_held(record, farmcalendar.LINKS_TO[collection].field):
+                owner = self._catalog.state.view.ownerships.get(material_id)
+                if owner and (owner.tenant_id or owner.user_id) != self._judge.targets(place)[0].owner:
+                    with suppress(Unavailable):  # lists then have it after the next sync
+                        await self._catalog.state.change(SYSTEM, _lend, material_id)
 
     async def void(self) -> None:
         """The write has made nothing that lacks its owner."""
@@ -204,3 +224,8 @@ class Recorder:
         except Refusal:
             self._catalog.sync.soon()
             raise
+
+
+def _lend(draft: Draft, material_id: str) -> None:
+    if owner := draft.ownerships.get(material_id):
+        draft.put(replace(owner, lendings=owner.lendings + 1))

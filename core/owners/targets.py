@@ -2,13 +2,13 @@
 
 from gatekeeper.core.access.callers import Caller
 from gatekeeper.core.access.decision import Sort, Target
-from gatekeeper.core.directory import scopes
 from gatekeeper.core.directory.guests import is_kept_apart
 from gatekeeper.core.memory.view import View
 from gatekeeper.core.policies import reading
+from gatekeeper.core.wall.placing import NOBODY as NOBODY
+from gatekeeper.core.wall.placing import place_in
+from gatekeeper.core.wall.placing import tenant_of as tenant_of
 from gatekeeper.stores.records import Farm, Owner, Parcel, Service, User
-
-NOBODY = "-"  # for a maker, where only a right on the whole tenant counts
 
 
 def is_alone(view: View, user: User, service: Service) -> bool:
@@ -30,18 +30,11 @@ def target_of(view: View, service: Service, owner: Owner) -> Target:
         return Target(service, "owned", owner.tenant_id, user_id=owner.user_id)
     collection = reading.offered_for(service).collections.get(owner.id.split(" ", 2)[1])
     sort: Sort = collection.kind if collection else ""
-    place = scopes.place_at(view, owner.place) if sort == "farm" else None
-    if place is not None and tenant_of(view, place) == tenant.id:
+    if sort == "farm" and (place := place_in(view, tenant.id, owner.place)):
         return at_place(view, service, place)
-    # A record does not follow a farm that is sold or deleted. It is then as if it had never had a place.
     return Target(service, "owned", tenant.id, sort=sort, maker_id=owner.maker_id or (NOBODY if owner.place else None))
 
 
 def at_place(view: View, service: Service, place: Farm | Parcel) -> Target:
     farm_id, parcel_id = (place.id, None) if isinstance(place, Farm) else (place.farm_id, place.id)
     return Target(service, "owned", tenant_of(view, place), farm_id, parcel_id, sort="farm")
-
-
-def tenant_of(view: View, place: Farm | Parcel) -> str | None:
-    farm = scopes.farm_of(view, place)
-    return None if farm is None or farm.gone or place.gone else farm.tenant_id

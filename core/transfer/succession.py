@@ -134,7 +134,9 @@ class Succession:
         calendars = (side.get(Service.kind, {}).get(FARM_CALENDAR) for side in (self._held, self._old))
         if any(isinstance(one, Service) and one.private_materials for one in calendars):
             self.doubted += farmcalendar.MATERIAL_COLLECTIONS
-        if has_default_tenant and len(self._held.get(Tenant.kind, {}) | self._old.get(Tenant.kind, {})) > 1:
+        tenants = [one for side in (self._held, self._old) for one in side.get(Tenant.kind, {}).values()]
+        is_divided = any(isinstance(one, Tenant) and one.farms_apart for one in tenants)
+        if has_default_tenant and (is_divided or len({one.id for one in tenants}) > 1):
             self.doubted += [farmcalendar.FARMS, *farmcalendar.ASSET_COLLECTIONS]
         for name in self.doubted:
             doubt = Doubt(

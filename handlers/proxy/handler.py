@@ -13,11 +13,11 @@ from gatekeeper.core.access.trace import Trace
 from gatekeeper.core.audit.trail import Concern
 from gatekeeper.core.errors import BadGateway, Refusal
 from gatekeeper.core.judging import judged
-from gatekeeper.core.owners.placing import HEADER as PLACE_HEADER
 from gatekeeper.core.registry.router import Match
 from gatekeeper.core.traffic import Contact
 from gatekeeper.core.urls import paths
 from gatekeeper.core.wall.interface import Judged
+from gatekeeper.core.wall.placing import HEADER as PLACE_HEADER
 from gatekeeper.handlers import refusals
 from gatekeeper.handlers.base import Access
 from gatekeeper.handlers.proxy import headers

@@ -204,8 +204,7 @@ async def test_with_one_tenant_a_shared_record_may_be_deleted_by_its_owner(world
     assert (await editor.delete(f"Pesticides/{world.records.add('Pesticides')}/")).status == 403
     assert (await editor.delete(f"Pesticides/{ours}/")).status == 403, "the deleted tenant's record would lose it"
     await world.change(tenants.assign_farms, [world.ids["C"]], world.tenant_id("olives"))
-    world.records.add("CropProtectionOperations", usesPesticide=ours)
-    assert (await editor.delete(f"Pesticides/{ours}/")).status == 204
+    assert (await (await world.as_("olives_admin")).delete(f"Pesticides/{ours}/")).status == 204
     assert world.view.ownerships[ours].gone
 
 

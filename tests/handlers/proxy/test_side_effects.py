@@ -210,7 +210,7 @@ async def test_a_material_that_others_used_while_it_was_shared_is_not_deleted_fr
     pesticide, olives = await made_by(world, "editor", "Pesticides"), await world.as_("olives_admin")
     path = f"CropProtectionOperations/{world.plant('CropProtectionOperations', 'c1', usesPesticide=pesticide)}/"
     assert_refused(world, await olives.delete(f"Pesticides/{pesticide}/"))
-    assert (await olives.patch(f"Pesticides/{pesticide}/", {"hasCost": "9", "status": 2})).status == 200
+    assert_refused(world, await olives.patch(f"Pesticides/{pesticide}/", {"hasCost": "9"}))
     bees = await world.as_("bees_admin")
     assert (await bees.patch(path, (await bees.get(path)).records[0])).status == 200
 
