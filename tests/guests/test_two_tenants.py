@@ -33,14 +33,16 @@ async def test_the_catalog_names_only_what_the_host_granted(world, guest):
 
 async def test_no_write_moves_or_links_a_record_between_tenants(world, guest):
     calendar, home, away = await world.as_("plot"), world.plant("FarmCrops", "a1"), world.plant("FarmCrops", "c1")
-    material = id_of((await calendar.post("Fertilizers/", {"hasCommercialName": "Mine"})).records[0])
+    material = id_of(
+        (await (await world.as_("bees_admin")).post("Fertilizers/", {"hasCommercialName": "x"})).records[0]
+    )
     world.calendar.received.clear()
     for method, path, body in [
         ("PATCH", f"FarmCrops/{home}/", {"hasAgriParcel": world.ref("c1")}),
         ("PATCH", f"FarmCrops/{away}/", {"hasAgriParcel": world.ref("a1")}),
         ("POST", STAGE, {"hasAgriParcel": world.ref("a1"), "hasAgriCrop": away}),
         ("POST", STAGE, {"hasAgriCrop": away}),
-        ("POST", "FertilizationOperations/", {"operatedOn": world.ref("c1"), "usesFertilizer": material}),
+        ("POST", "FertilizationOperations/", {"operatedOn": world.ref("a1"), "usesFertilizer": material}),
     ]:
         answer = await calendar.request(method, path, body)
         assert (answer.status, answer.json["code"]) == (403, "across_tenants"), body
