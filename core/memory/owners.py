@@ -70,7 +70,7 @@ class OwnerTable(Table[Owner]):
         return self.collections.get(collection_key, NONE)
 
     def tenant_ids(self, service_id: str) -> list[str]:
-        """Of all that own something in the service, deleted ones too."""
+        """Of all that own something in the service, deleted ones too. "-" stands for those that only a tag tells of."""
         return list(self._tenants.get(service_id, ()))
 
     def has_service(self, service_id: str) -> bool:
@@ -141,8 +141,8 @@ class OwnerTable(Table[Owner]):
             del self.collections[key]
 
     def _count_holding(self, like: Owner, step: int) -> None:
-        if like.tenant_id:
-            _count(self._tenants, like.id.partition(" ")[0], like.tenant_id, step)
+        if like.tenant_id or not (like.common or like.user_id):
+            _count(self._tenants, like.id.partition(" ")[0], like.party, step)
 
 
 def _count(counters: dict[str, Counter[str]], outer: str, inner: str, step: int) -> None:

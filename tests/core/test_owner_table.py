@@ -37,7 +37,7 @@ def test_it_answers_as_a_plain_table_does(steps):
             table.remove(step) if isinstance(step, str) else table.put(step)
     assert (len(compact), set(compact)) == (len(plain), set(plain))
     assert {one for one in plain if one.expires_at} <= set(compact.expiring())
-    assert set(compact.tenant_ids("S")) == {one.tenant_id for one in plain if one.id[0] == "S" and one.tenant_id}
+    assert set(compact.tenant_ids("S")) == {one.party for one in plain if one.id[0] == "S"} - {"*"}
     for owner in plain:
         assert (compact.get(owner.id), set(compact.where(shelf=owner.shelf))) == (
             owner,

@@ -280,3 +280,16 @@ async def test_every_answer_varies_by_its_caller(world, pdm):
         *(f"/api/proxy/{one}" for one in ("pdm/api/v1/crop/", "pdm/x", "farmcalendar/api/v1/Farm/")),
     ):
         assert "Authorization" in (await user.get(path)).headers["Vary"]
+
+
+async def test_a_tag_of_a_tenant_that_the_store_does_not_know_is_kept_from_the_only_one(world, irrigation):
+    await world.apply(tenants=[{"code": "figs"}], users=[{"username": "grower", "tenant": "figs"}])
+    olives, figs = await irrigation.as_("viewer", "grower")
+    for client, name in ((olives, "ours"), (figs, "hush")):
+        await client.post("dataset/", rows(name))
+    for code in ("bees", "figs"):  # as in a backup from before those two
+        await world.change(tenants.delete, world.tenant_id(code))
+    await world.change(lambda draft: draft.delete(*list(world.view.owners)))
+    answers = [await olives.get("dataset/") for _ in range(2)]
+    assert ("hush" in answers[0].text, answers[1].json) == (False, ["ours"])
+    assert "has 1 record with no owner" in await overview(world)
