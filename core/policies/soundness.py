@@ -24,6 +24,7 @@ def check_route(policy: Policy, rule: Rule) -> None:
     shape = rule.shape
     for mention in policy.by_path(rule.method, shape.split("/"), shape, "view").needs:
         is_shown = rule.shows and rule.shows.collection == mention.collection and not rule.shows_list
+        is_shown = is_shown and bool(rule.find_by or mention.collection not in policy.tagged)  # a name needs its tag
         if (index := int(mention.pointer.steps[0])) not in judged and not (is_shown and only_reads(rule)):
             name = mention.collection.name
             raise Invalid(f"{rule.segments[index]} is a {name} on other routes. Say what this one does with it.")

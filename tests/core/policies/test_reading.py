@@ -47,6 +47,11 @@ def test_every_route_that_the_four_services_register_is_described():
         (NOTES + '"GET a/".uses.note = "id"', ".uses.note: 'id' is no pointer"),
         (NOTES + '"GET a/".uses.note = "answer.id"', "must point into the path or the query or the body"),
         (NOTES + '"GET a/".uses.note = "query.a.b"', "Write query.NAME"),
+        (
+            STRICT.replace("integer", "text") + LISTED + '"PUT notes/{id}/".creates.note = "path.id"\n'
+            '"GET notes/{id}/".shows.note = "answer.id"',
+            "{id} is a note on other routes",
+        ),
         (NOTES + '"GET a/{id}".uses.note = "path.note"', "The path must have {note}"),
         (NOTES + '"GET a/".uses.note = "body.id"', "A GET has no body"),
         (NOTES + '"GET a/{id}".changes.note = "path.id"', "This route writes, so give it an action"),
