@@ -83,7 +83,7 @@ def decide(caller: Caller, action: Action, target: Target) -> Verdict:
     if user.read_only and action != "view":
         return Verdict(False, "read_only", f"A read-only user does not have the '{action}' action.")
     under_policy, is_open = target.kind in ("owned", "common"), service.access == "open"
-    if under_policy and target.sort:
+    if under_policy and target.sort and not target.only_tenant:
         verdict = _among_members(caller, action, target)
         if not verdict.allowed or is_open or _any_right(_live(caller, service, action), service, target.tenant_id):
             return verdict

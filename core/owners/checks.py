@@ -1,6 +1,6 @@
 """All that is checked of a request under a policy, before anything of it is forwarded."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
 
@@ -17,7 +17,7 @@ from gatekeeper.core.owners.recording import Recorder
 from gatekeeper.core.owners.showing import Sieve
 from gatekeeper.core.owners.upkeep import Upkeep
 from gatekeeper.core.policies import reading
-from gatekeeper.core.policies.rules import Mention, Policy, Rule
+from gatekeeper.core.policies.rules import Collection, Mention, Policy, Rule
 from gatekeeper.core.registry.router import Match
 from gatekeeper.core.wall.judge import Judge
 from gatekeeper.stores.records import Owner, tag_of
@@ -53,7 +53,8 @@ class CheckedRequest:
         self._inputs = Inputs(rule, segments, query.replace(";", "%3B") if strict else query)
         self._tagged = [one for one in rule.collections if one in policy.tagged] if policy.tagged else []
         judges_body = self._is_bound and bool(rule.body_pointers or (has_body and (rule.body or rule.takes)))
-        self._edited = [one for one in rule.needs if has_body and one.action == "edit" and one.collection.fingerprint]
+        self._edited = rule.refingerprints if has_body or not rule.file else []
+        self._fresh: set[str] = set()  # the keys of the tagged names that this request begins
         fills = rule.all_if_empty and not guard.exempt
         self.streams = not (
             rule.changes_owners or judges_body or fills or self._edited or (self._tagged and rule.body_pointers)
@@ -127,6 +128,8 @@ class CheckedRequest:
                 is_placed = guard.judge.caller().apart and any(one.kind for one in rule.made)
                 stored = (guard.action != "view" or rule.changes_owners) and not is_placed
                 await guard.require_parcels(inputs.given(pointer), stored)
+        if guard.action != "view" and self._is_bound and len(guard.tenants_named()) > 1:
+            raise placing.across_tenants()
 
     async def _require(self, mention: Mention) -> None:
         if self._strict and mention.pointer.source != "path" and mention != self.rule.all_if_empty:
@@ -153,6 +156,9 @@ class CheckedRequest:
             return []
         if collection.ids in ("text", "caseless") and not self._policy.strict:  # where even an empty one is a name
             values = [value for value in self._inputs.at(pointer) if value is not None]
+        may_mean_all = mention.action != "view" or mention == self.rule.all_if_empty
+        if may_mean_all and values and "" in self._inputs.at(pointer) and "" not in values:  # some read only one
+            raise Invalid(f"{pointer} has an empty value beside its ids.", code="unjudgeable")
         if not values and mention.action != "view" and not pointer.optional:
             raise Invalid(f"{pointer} must name the record to change.", code="unjudgeable")  # or it may mean all
         return [collection.id_in(value) for value in values]
@@ -160,19 +166,32 @@ class CheckedRequest:
     async def _verify(self) -> None:
         """A number may have passed to another record. Where the answer is that record, it is the answer that shows."""
         guard, rule = self._guard, self.rule
-        for mention in () if guard.exempt else rule.needs:
+        for mention in rule.needs:
             collection = mention.collection
             is_shown = rule.shows and rule.shows.collection == collection and not rule.shows_list
             if collection.fingerprint and not (is_shown and guard.action == "view" and len(rule.needs) == 1):
-                record_ids = [*dict.fromkeys(filter(None, self._ids_at(mention)))]
-                records = await self._lists.by_ids(collection, record_ids) if record_ids else {}
-                await self._upkeep.go_through(collection, list(records.items()))
-                with self._as_missing(mention):
-                    for record_id in record_ids:
-                        if record_id not in records:
+                if not guard.exempt:
+                    is_lacking = await self._compare(collection, filter(None, self._ids_at(mention)))
+                    with self._as_missing(mention):
+                        if is_lacking:
                             raise Hidden
-                        guard.fits(collection, record_id, records[record_id])
-                    guard.confirm()
+                        guard.confirm()
+                elif mention in self._edited:  # or an old owner would get the fingerprint of the record that is there
+                    await self._compare(collection, self._owners_at(mention))
+
+    async def _compare(self, collection: Collection, record_ids: Iterable[str]) -> bool:
+        """With their fingerprints. Returns whether the service lacks one of them."""
+        wanted = [*dict.fromkeys(record_ids)]
+        records = await self._lists.by_ids(collection, wanted) if wanted else {}
+        await self._upkeep.go_through(collection, list(records.items()))
+        if doubted := {one: raw for one, raw in records.items() if not self._guard.matches(collection, one, raw)}:
+            await self._sieve.look_again(collection, doubted)
+        return len(records) < len(wanted)
+
+    def _owners_at(self, mention: Mention) -> dict[str, Owner]:
+        """Of those records that have one."""
+        record_ids = filter(None, map(mention.collection.id_in, self._inputs.at(mention.pointer)))
+        return {one: owner for one in record_ids if (owner := self._guard.owner_of(mention.collection, one))}
 
     # Names
 
@@ -194,12 +213,12 @@ class CheckedRequest:
 
     async def _resolve(self, mention: Mention) -> None:
         guard, collection = self._guard, mention.collection
-        names, given = Names(guard, collection), self._names_at(mention)
-        meant = {text: names.resolve(name) for text, name in given.items()}
+        given = self._names_at(mention)
+        meant = Names(guard, collection).resolve_each(given)
         if guard.action != "view" or not all(guard.owner_of(collection, one) for one in meant.values()):
             await self._upkeep.once(collection)
             await guard.state.catch_up_unless_away()
-            meant = {text: names.resolve(name) for text, name in given.items()}
+            meant = Names(guard, collection).resolve_each(given)
         self._rename(mention, meant)
 
     async def _choose(self, mention: Mention, owner: Owner) -> None:
@@ -209,14 +228,16 @@ class CheckedRequest:
         names, new = Names(guard, collection), ledger.like(owner, "", collection)
         found = {text: (name, names.existing(name, new)) for text, name in self._names_at(mention).items()}
         # Whoever sees records that have no owner goes on adding to those.
-        sees_unowned = not all(one for _, one in found.values()) and guard.verdict("view", None).allowed
+        sees_unowned = not all(one for _, one in found.values()) and guard.reaches(None)
         listed = await self._lists.of(collection) if sees_unowned and self._is_on else {}
 
         def fresh(name: str) -> str:
             is_from_before = name in listed and guard.owner_of(collection, name) is None
             return name if is_from_before or not self._is_on else names.fresh(name, new)
 
-        self._rename(mention, {text: one or fresh(name) for text, (name, one) in found.items()})
+        begun = {text: fresh(name) for text, (name, one) in found.items() if not one}
+        self._fresh.update(ledger.key_of(guard.service, collection, one) for one in begun.values())
+        self._rename(mention, {text: one or begun[text] for text, (_, one) in found.items()})
 
     # The body
 
@@ -232,8 +253,6 @@ class CheckedRequest:
             if self._strict or not guard.exempt or (rule.parcels and self._is_bound):
                 raise
         await self._check_named(in_body=True)
-        if guard.action != "view" and self._is_bound and len(guard.tenants_named()) > 1:
-            raise placing.across_tenants()
         owner = await placing.new_owner(guard, rule.made, self._place) if rule.made else None
         if not self.streams:
             await self._verify()
@@ -242,10 +261,12 @@ class CheckedRequest:
         for mention in rule.chooses:
             if owner and mention.collection in self._tagged:
                 await self._choose(mention, owner)
+            if mention.collection.fingerprint:
+                await self._compare(mention.collection, self._owners_at(mention))
         if not rule.changes_owners:
             return None
         doubt_seconds = self._gateway.settings.proxy.silence_seconds
-        return Recorder(guard, self._lists, self._policy, rule, inputs, doubt_seconds, owner)
+        return Recorder(guard, self._lists, self._policy, rule, inputs, doubt_seconds, owner, self._fresh)
 
     async def _name_all(self, mention: Mention) -> None:
         guard, collection = self._guard, mention.collection
@@ -261,10 +282,11 @@ class CheckedRequest:
 
 
 def _while_off(policy: Policy, rule: Rule) -> Rule:
-    """What is left to do while a policy is off: tagged names still open their records, and deletes are noted."""
+    """What is left to do while a policy is off: tagged names still open their records, and writes are noted."""
     chooses = tuple(one for one in rule.chooses if one.collection in policy.tagged)
     shows = rule.shows if rule.shows and rule.shows.collection in policy.tagged else None
-    needs = tuple(one for one in rule.needs if one.action == "delete" or one.collection in policy.tagged)
+    noted = (*rule.deletes, *rule.refingerprints)
+    needs = tuple(one for one in rule.needs if one in noted or one.collection in policy.tagged)
     return Rule(method=rule.method, path=rule.path, needs=needs, chooses=chooses, shows=shows, described=rule.described)
 
 

@@ -12,9 +12,9 @@ from gatekeeper.core.access.decision import Sort, Target, Verdict
 from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.errors import Forbidden, Hidden
 from gatekeeper.core.memory.owners import Holdings
-from gatekeeper.core.owners import answers, fingerprints, ledger, targets
+from gatekeeper.core.owners import fingerprints, ledger, targets
 from gatekeeper.core.owners.answers import Row
-from gatekeeper.core.policies import ids, reading
+from gatekeeper.core.policies import ids
 from gatekeeper.core.policies.rules import Collection
 from gatekeeper.core.wall.judge import Judge
 from gatekeeper.stores.records import Action, Farm, Owner, Parcel
@@ -48,6 +48,10 @@ class Guard:
             target = self._unowned(is_common=owner is not None and owner.common)
         return self.judge.decide(action, replace(target, only_tenant=True) if self.exempt else target)
 
+    def reaches(self, owner: Owner | None) -> bool:
+        """Whether a name may mean this record. A key or a role may allow the request's action, and not `view`."""
+        return self.verdict("view", owner).allowed or self.verdict(self.action, owner).allowed
+
     def _unowned(self, is_common: bool) -> Target:
         """With just one tenant, it is left to whoever has a right on all of that tenant."""
         view, caller = self.state.view, self.judge.caller()
@@ -79,19 +83,21 @@ class Guard:
         holding = self.holdings(collection).by_record.get(record_id)
         return holding is not None and fingerprints.is_current(collection, holding.fingerprint(record_id))
 
-    def fits(self, collection: Collection, record_id: str, record: Raw, is_partial: bool = False) -> bool:
-        """Whether this is the record that its owner was noted for. If not, it has no owner from here on."""
+    def matches(self, collection: Collection, record_id: str, record: Raw, is_partial: bool = False) -> bool:
+        """Whether this is the record that its owner was noted for."""
         holding = self.holdings(collection).by_record.get(record_id) if collection.fingerprint else None
         if holding is None:
             return True
         if fingerprints.is_current(collection, noted := holding.fingerprint(record_id)):
             found = fingerprints.of(collection, record, needs_all=is_partial)
-            if found == noted or (found is None and is_partial):
-                return True
-        elif not ledger.has_lapsed(self.state.view, self.service, collection, noted):
-            return True
-        self._unfit.add((ledger.key_of(self.service, collection, record_id), noted))
-        return False
+            return found == noted or (found is None and is_partial)
+        return not ledger.has_lapsed(self.state.view, self.service, collection, noted)
+
+    def compare(self, collection: Collection, record_id: str, record: Raw, is_partial: bool = False) -> None:
+        """A record that does not match has no owner from here on."""
+        if not self.matches(collection, record_id, record, is_partial):
+            noted = self.holdings(collection).by_record[record_id].fingerprint(record_id)
+            self._unfit.add((ledger.key_of(self.service, collection, record_id), noted))
 
     def parties(self, collection: Collection) -> list[str]:
         """All whose records the caller might see."""
@@ -150,21 +156,16 @@ class Guard:
     # Records that an answer shows
 
     def in_sight(self, collection: Collection, rows: Iterable[Row]) -> list[Row]:
-        """Those that the caller may view. One verdict serves all records whose owners are alike."""
+        """Those whose stored owners let the caller view them. One verdict serves all that are alike."""
         holding_of, rows = self.holdings(collection).by_record.get, list(rows)
         holdings = [holding_of(row[0]) for row in rows]
         allowed = {one: self.verdict("view", one.owner if one else None).allowed for one in dict.fromkeys(holdings)}
-        kept = [row for row, holding in zip(rows, holdings, strict=True) if allowed[holding]]
-        if not collection.fingerprint:
-            return kept
-        to_record = answers.to_record(reading.offered_for(self.service), collection)
-        fitting = [row for row in kept if self.fits(collection, row[0], to_record(row[1]))]
-        return kept if len(fitting) < len(kept) and self.verdict("view", None).allowed else fitting
+        return [row for row, holding in zip(rows, holdings, strict=True) if allowed[holding]]
 
     def sees(self, collection: Collection, record_id: str | None, record: Raw | None = None) -> bool:
         """`record` is as another one embeds it, and so may lack some fields."""
         if record_id is not None and record is not None:
-            self.fits(collection, record_id, record, is_partial=True)
+            self.compare(collection, record_id, record, is_partial=True)
         return self.verdict("view", None if record_id is None else self.owner_of(collection, record_id)).allowed
 
     def ids_in_sight(self, collection: Collection) -> list[str]:

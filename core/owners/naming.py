@@ -26,23 +26,27 @@ _NOT_IN_A_LABEL = re.compile(r"[()/\\,#?%]")
 
 
 class Names:
+    """For one step of a request: it keeps what it has looked up."""
+
     def __init__(self, guard: Guard, collection: Collection) -> None:
         self._guard = guard
         self._collection = collection
+        by_party = guard.holdings(collection).tags
+        self._tags = [*dict.fromkeys(tag for party in guard.parties(collection) for tag in by_party.get(party, ()))]
         self._by_name: dict[str, list[str]] | None = None
-
-    def _tags(self) -> list[str]:
-        by_party = self._guard.holdings(self._collection).tags
-        return [
-            *dict.fromkeys(tag for party in self._guard.parties(self._collection) for tag in by_party.get(party, ()))
-        ]
+        self._found: dict[str, dict[str, Owner]] = {}
+        self._resolved: dict[str, str] = {}
+        self._by_labels: dict[str, dict[str, list[str]]] = {}
 
     def _named(self, name: str) -> dict[str, Owner]:
-        """The records of this name that the caller may see, by the service's names for them."""
-        guard, collection = self._guard, self._collection
-        tagged = [tag + name for tag in self._tags()] if self._by_name is None else self._by_name.get(name, [])
-        owners = {one: guard.owner_of(collection, one) for one in (*tagged, name)}
-        return {one: owner for one, owner in owners.items() if owner and guard.verdict("view", owner).allowed}
+        """The records of this name that the caller may mean, by the service's names for them."""
+        if (found := self._found.get(name)) is None:
+            guard, collection = self._guard, self._collection
+            tagged = [tag + name for tag in self._tags] if self._by_name is None else self._by_name.get(name, [])
+            known = filter(guard.holdings(collection).by_record.__contains__, (*tagged, name))
+            owners = {one: guard.owner_of(collection, one) for one in known}
+            found = self._found[name] = {one: owner for one, owner in owners.items() if owner and guard.reaches(owner)}
+        return found
 
     def _is_own(self, record_id: str, owner: Owner) -> bool:
         user = self._guard.user
@@ -60,15 +64,20 @@ class Names:
         if not tag_of(record_id):
             yield "older"
 
+    def resolve_each(self, names: dict[str, str]) -> dict[str, str]:
+        return {text: self.resolve(name) for text, name in names.items()}
+
     def resolve(self, name: str) -> str:
         """The service's name for it. One that means none of the records in sight stays as it is."""
         if tag_of(name):
             return name
-        found = self._named(name)
-        meant = [one for one, owner in found.items() if self._is_own(one, owner)] or list(found)
-        if len(meant) > 1:
-            meant = [one for one in meant if self._guard.user.id in (found[one].maker_id, found[one].user_id)]
-        return meant[0] if len(meant) == 1 else self._by_label(name) or name
+        if name not in self._resolved:
+            found = self._named(name)
+            meant = [one for one, owner in found.items() if self._is_own(one, owner)] or list(found)
+            if len(meant) > 1:
+                meant = [one for one in meant if self._guard.user.id in (found[one].maker_id, found[one].user_id)]
+            self._resolved[name] = meant[0] if len(meant) == 1 else self._by_label(name) or name
+        return self._resolved[name]
 
     def _by_label(self, name: str) -> str | None:
         if (parts := _LABELLED.fullmatch(name)) is None:
@@ -76,14 +85,19 @@ class Names:
         found = self._named(parts[1])
         if parts[2] == NO_OWNER:
             return parts[1] if found and parts[1] not in found else None
-        meant = [one for one, owner in found.items() if parts[2] in self._labels(one, owner)]
+        if (by_label := self._by_labels.get(parts[1])) is None:
+            by_label = self._by_labels[parts[1]] = {}
+            for one, owner in found.items():
+                for label in set(self._labels(one, owner)):
+                    by_label.setdefault(label, []).append(one)
+        meant = by_label.get(parts[2], [])
         return meant[0] if len(meant) == 1 else None
 
     def existing(self, name: str, new: Owner) -> str | None:
         """The record that an upload of this name adds to. `new` is the owner that a new one would get."""
         if TAG.search(name):
             owner = self._guard.owner_of(self._collection, name)
-            if owner and self._guard.verdict("view", owner).allowed:
+            if owner and self._guard.reaches(owner):
                 return name
             raise Invalid("A name may not hold gk with ten hex digits after it. Choose another. Nothing was stored.")
         found = self._named(name)
@@ -94,8 +108,9 @@ class Names:
         return fitting[0] if fitting else None if found else self._by_label(name)
 
     def fresh(self, name: str, new: Owner) -> str:
-        tagged = [tags.tag_for(new, number) + name for number in range(256 if new.maker_id else 1)]
-        return next((one for one in tagged if self._guard.owner_of(self._collection, one) is None), tagged[0])
+        tagged = (tags.tag_for(new, number) + name for number in range(tags.PER_MAKER if new.maker_id else 1))
+        free = (one for one in tagged if self._guard.owner_of(self._collection, one) is None)
+        return next(free, None) or tags.tag_for(new) + name
 
     def _shown(self, record_id: str) -> str:
         name, owner = tags.bare(record_id), self._guard.owner_of(self._collection, record_id)
@@ -110,6 +125,7 @@ class Names:
         records, (to_list, to_id) = answers.listed_in(body, shows.pointer), answers.split(shows.pointer)
         labelled: dict[int, Raw] = {}
         async for some in in_slices(await answers.rows_of(records, shows)):
+            self._forget_single_ones()
             for record_id, record in some:
                 if (name := self._shown(record_id)) != tags.bare(record_id):
                     text = json.dumps(name).replace('"gk', '"\\u0067k', 1)  # where only its tag tells it apart
@@ -118,8 +134,13 @@ class Names:
             return body
         return documents.put(body, to_list, documents.array([labelled.get(id(one), one) for one in records]))
 
+    def _forget_single_ones(self) -> None:
+        """In a list, only a name that several have comes again."""
+        self._found = {name: found for name, found in self._found.items() if len(found) > 1}
+        self._resolved = {name: one for name, one in self._resolved.items() if name in self._found}
+
     async def _index(self) -> None:
-        if len(self._tags()) > _FEW_TAGS:
+        if len(self._tags) > _FEW_TAGS:
             by_name = defaultdict(list)
             holdings = self._guard.holdings(self._collection).by_party
             for party in self._guard.parties(self._collection):

@@ -2,11 +2,12 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Container, Iterable
 
-from gatekeeper.core.errors import BadGateway, Forbidden, Invalid, Refusal, Taken
+from gatekeeper.core.errors import BadGateway, Forbidden, Invalid, Refusal, Taken, Unavailable
 from gatekeeper.core.memory.draft import Actor, Draft
 from gatekeeper.core.memory.insisting import insist, not_recorded
+from gatekeeper.core.memory.view import View
 from gatekeeper.core.owners import ledger
 from gatekeeper.core.owners.guard import Guard
 from gatekeeper.core.owners.inputs import Inputs, unjudgeable
@@ -38,8 +39,10 @@ class Recorder:
         inputs: Inputs,
         doubt_seconds: float,
         owner: Owner | None = None,
+        fresh: Container[str] = (),
     ) -> None:
-        """`owner` is what new records get, but for its id."""
+        """`owner` is what new records get, but for its id. `fresh` are the keys of the tagged names that are new."""
+        self._fresh = fresh
         self._guard = guard
         self._lists = lists
         self._policy = policy
@@ -100,6 +103,8 @@ class Recorder:
         if verdict.code in ("not_owned", "common_record"):
             raise Taken(f"The name {name[:80]!r} is taken. Choose another. Nothing was stored.")
         verdict.enforce()
+        if owner and owner.id in self._fresh and owner.place not in ("", self._owner.place):
+            raise Unavailable("Another upload of this name has just begun. Try again.", code="busy")
 
     async def _follow_deletes(self) -> None:
         seen = set(self._doomed)
@@ -170,6 +175,8 @@ class Recorder:
             await insist(guard.state, actor, lambda draft: self._note(draft, made, reply.status))
             line.unaccounted = was_unaccounted
         await self._forget(actor, owners, gone)
+        if succeeded:
+            await self._keep(actor, [owners[named] for named in self._chosen if tag_of(named[1]) and named not in gone])
         for one in () if guard.exempt else made:
             owner = guard.state.view.owners.get(self._key(one.collection, one.id))
             if owner is None:
@@ -197,6 +204,15 @@ class Recorder:
         names = [*self._free, *(named for named in self._doomed if named in self._names)]
         listed = {collection: await self._lists.whole(collection) for collection in {one for one, _ in names}}
         return [(one, name) for one, name in names if (records := listed[one]) is not None and name not in records]
+
+    async def _keep(self, actor: Actor, owners: list[Owner | None]) -> None:
+        """A tagged name takes no turns, so a delete or a failed upload may have let its owner go meanwhile."""
+
+        def lost(view: View) -> list[Owner]:
+            return [owner for owner in owners if owner and view.owners.get(owner.id) is None]
+
+        if lost(self._guard.state.view):
+            await insist(self._guard.state, actor, lambda draft: list(map(draft.put, lost(draft))))
 
     async def _forget(self, actor: Actor, owners: dict[Named, Owner | None], gone: list[Named]) -> None:
         """Only an owner that is still the same: a service may have given the id to a new record since."""

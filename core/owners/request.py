@@ -71,8 +71,6 @@ class PolicyRequest(CheckedRequest):
             reply = await (self._paged() if self._filters and self.rule.paging else self._whole(actor, recorder))
         except NoList as failure:
             reply = self._failure(failure.reply)
-        for mention in self._edited if reply.status < 400 else ():
-            await self._upkeep.renew(mention.collection, list(filter(None, self._ids_at(mention))))
         if self._policy.tagged and (self._labels or tags.may_be_in(reply)):
             await self._remove_tags(reply)
         if self._guard.action == "view":
@@ -155,6 +153,7 @@ class PolicyRequest(CheckedRequest):
         self.confirm()
         if self._abandoned and not self.written:
             raise Refusal("The request ended before it was forwarded.")
+        edited = [(one.collection, owners) for one in self._edited if (owners := self._owners_at(one))]
         self.written = self.is_write
         is_large = length > SLICE_BYTES
         exchange = self._exchange = self._gateway.client.exchange(
@@ -168,7 +167,11 @@ class PolicyRequest(CheckedRequest):
         if self.is_write:
             exchange.send_once()
         limit = self._gateway.settings.limits.scoped_answer_bytes
-        return await reply_to(exchange, limit, inputs.pieces() if is_large else None)
+        try:
+            return await reply_to(exchange, limit, inputs.pieces() if is_large else None)
+        finally:  # a write that fails may have taken effect
+            for collection, owners in edited:
+                await self._upkeep.renew(collection, owners)
 
     def _target(self, query: str) -> str:
         return f"{self._match.upstream.path}/{self._inputs.path(self._match.path)}{query and '?'}{query}"

@@ -3,10 +3,10 @@
 from msgspec import Raw
 
 from gatekeeper.core.errors import Hidden
-from gatekeeper.core.owners import answers, documents, embedded
+from gatekeeper.core.owners import answers, documents, embedded, fingerprints
 from gatekeeper.core.owners.guard import Guard
 from gatekeeper.core.owners.inputs import Inputs
-from gatekeeper.core.owners.lists import Lists, Records, is_cut
+from gatekeeper.core.owners.lists import AT_ONCE, Lists, Records, is_cut
 from gatekeeper.core.owners.upkeep import Upkeep
 from gatekeeper.core.pacing import in_slices
 from gatekeeper.core.policies.pointers import Pointer
@@ -24,6 +24,7 @@ class Sieve:
         self._rule = rule
         self._inputs = inputs
         self._included: dict[tuple[Mention, str], Raw] = {}  # of those that came beside the list, the visible ones
+        self._whole: dict[Collection, Records] = {}  # the caller's records, as they are without the query
 
     async def shown(self, body: bytes) -> bytes:
         rule = self._rule
@@ -55,7 +56,44 @@ class Sieve:
     async def visible(self, collection: Collection, rows: list[answers.Row]) -> list[answers.Row]:
         if self._upkeep:
             await self._upkeep.go_through(collection, rows)
-        return [row async for some in in_slices(rows) for row in self._guard.in_sight(collection, some)]
+        guard = self._guard
+        kept = [row async for some in in_slices(rows) for row in guard.in_sight(collection, some)]
+        if not collection.fingerprint:
+            return kept
+        to_record = answers.to_record(self._policy, collection)
+        doubted = {
+            record_id: record
+            async for some in in_slices(kept)
+            for record_id, row in some
+            if not guard.matches(collection, record_id, record := to_record(row))
+        }
+        if not doubted:
+            return kept
+        await self.look_again(collection, doubted, may_be_partial=bool(self._inputs.query))
+        return [
+            row
+            async for some in in_slices(kept)
+            for row in some
+            if row[0] not in doubted or guard.sees(collection, row[0])
+        ]
+
+    async def look_again(self, collection: Collection, doubted: Records, may_be_partial: bool = False) -> None:
+        """At records that do not match. Another gateway may have edited one, or a query have left fields out."""
+        lacking = [
+            one
+            async for some in in_slices(list(doubted) if may_be_partial else [])
+            for one in some
+            if fingerprints.of(collection, doubted[one], needs_all=True) is None
+        ]
+        if len(lacking) > AT_ONCE and collection not in self._whole:  # once, for all of a list's pages
+            self._whole[collection] = await self._lists.by_ids(collection, self._guard.ids_in_sight(collection))
+        whole = self._whole.get(collection) or (await self._lists.by_ids(collection, lacking) if lacking else {})
+        records = {one: whole.get(one) or record for one, record in doubted.items()}
+        if self._upkeep:
+            await self._upkeep.hear_of_edits(collection, records)
+        async for some in in_slices(list(records)):
+            for record_id in some:
+                self._guard.compare(collection, record_id, records[record_id])
 
     async def in_sight(self, collection: Collection) -> Records:
         """All that the service has and the caller may view."""
@@ -119,7 +157,8 @@ class Sieve:
             record = documents.find(body, steps[:-1])[0] if len(steps) > 1 else Raw(body)
             if self._upkeep and not self._guard.has_fingerprint(collection, record_id):
                 await self._upkeep.go_through(collection, [(record_id, record)])
-            self._guard.fits(collection, record_id, record)
+            if not self._guard.matches(collection, record_id, record):
+                await self.look_again(collection, {record_id: record}, may_be_partial=bool(self._inputs.query))
         try:
             await self._guard.require("view", collection, [record_id])
         except Hidden:

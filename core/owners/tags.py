@@ -11,6 +11,7 @@ from gatekeeper.stores.records import TAG, Owner, tag_of
 _IN_BYTES = re.compile(TAG.pattern.encode())
 _BEGUN = re.compile(rb"g(?:k[0-9a-f]{0,22})?\Z")
 _LONGEST = 25
+PER_MAKER = 256
 
 
 @lru_cache(4096)
@@ -19,8 +20,9 @@ def _hash(record_id: str) -> str:
 
 
 def tag_for(owner: Owner, number: int = 0) -> str:
-    """One maker may have several records of a name, on different farms. Each has its own `number`."""
-    maker = f"{_hash(owner.maker_id)}{number:02x}" if owner.maker_id else ""
+    """One maker may have several records of a name. Each place has its own tag, and `number` gives the next ones."""
+    first = int(_hash(owner.place), 16) if owner.place else 0
+    maker = f"{_hash(owner.maker_id)}{(first + number) % PER_MAKER:02x}" if owner.maker_id else ""
     return f"gk{_hash(owner.party)}{maker}-"
 
 

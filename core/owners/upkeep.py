@@ -13,7 +13,7 @@ from gatekeeper.core.memory.owners import Holdings
 from gatekeeper.core.memory.state import State
 from gatekeeper.core.owners import answers, fingerprints, ledger, tags
 from gatekeeper.core.owners.answers import Row
-from gatekeeper.core.owners.lists import Lists
+from gatekeeper.core.owners.lists import Lists, Records
 from gatekeeper.core.pacing import in_slices
 from gatekeeper.core.policies import reading
 from gatekeeper.core.policies.rules import Collection
@@ -21,6 +21,7 @@ from gatekeeper.stores.records import Owner, Service, tag_of
 
 SETTLED_SECONDS = 10  # a record that has had no owner for so long is not one that another gateway has just made
 MAX_REMEMBERED = 50_000
+_RENEWALS = 4
 
 Mended = tuple[Owner | None, Owner]  # as it is stored, and as it should be
 
@@ -79,6 +80,14 @@ class Upkeep:
         if len(firsts) < len(record_ids) or now - max(firsts) < SETTLED_SECONDS:
             await self._state.catch_up_unless_away()
 
+    async def hear_of_edits(self, collection: Collection, records: Records) -> None:
+        """Of records that do not match their fingerprints."""
+        pairs = list(records.items())
+        marks = [
+            f"{one} {fingerprints.of(collection, record)}" async for some in in_slices(pairs) for one, record in some
+        ]
+        await self._hear_of(collection, marks)
+
     async def _read_tags(self, collection: Collection, record_ids: list[str]) -> None:
         if collection in self._policy.tagged and (tagged := list(filter(tag_of, record_ids))):
             bearers = tags.Bearers(self._state.view)
@@ -110,16 +119,21 @@ class Upkeep:
                 await self._take_fingerprints(collection, list(records.items()), is_whole=True)
                 await self._state.change(SYSTEM, lambda draft: draft.put(seal))
 
-    async def renew(self, collection: Collection, record_ids: Sequence[str]) -> None:
-        """After an edit through the gateway, which may have changed a fingerprint's fields."""
+    async def renew(self, collection: Collection, owners: dict[str, Owner]) -> None:
+        """After a write that may have changed a fingerprint's fields. `owners` are from before it.
+
+        Another write may cross this one, so the records are read until they are as noted.
+        """
         with suppress(BadGateway, Unavailable):
-            records = await self._lists.by_ids(collection, record_ids)
-            owners = ((self._state.view.owners.get(self._key(collection, one)), records[one]) for one in records)
-            await self._mend(
-                (owner, replace(owner, fingerprint=found))
-                for owner, record in owners
-                if owner and (found := fingerprints.of(collection, record)) not in (None, owner.fingerprint)
-            )
+            for _ in range(_RENEWALS):
+                records, mended = await self._lists.by_ids(collection, list(owners)), list[Mended]()
+                for record_id, record in records.items():
+                    now, found = self._state.view.owners.get(owners[record_id].id), fingerprints.of(collection, record)
+                    if now and ledger.is_like(now, owners[record_id]) and found not in (None, now.fingerprint):
+                        mended.append((now, replace(now, fingerprint=found)))
+                if not mended:
+                    return
+                await self._mend(mended)
 
     async def _find_new_seeds(self, collection: Collection, rows: Sequence[Row]) -> None:
         """A service whose database was made anew has none of the common records, and as many that have no owner."""

@@ -94,6 +94,12 @@ class Rule(Struct, frozen=True, kw_only=True, dict=True):
         return [mention for mention in self.needs if mention.action == "delete" and self.described]
 
     @cached_property
+    def refingerprints(self) -> list[Mention]:
+        """The records whose fingerprints it may change."""
+        edited = [mention for mention in self.needs if mention.action == "edit"]
+        return [mention for mention in (*edited, *self.chooses) if mention.collection.fingerprint]
+
+    @cached_property
     def body_pointers(self) -> list[Pointer]:
         mentioned = [mention.pointer for mention in (*self.needs, *self.chooses)]
         pointers = [*mentioned, *self.parcels, *(source for _, source in self.masks)]

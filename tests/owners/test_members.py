@@ -1,9 +1,12 @@
 """With farms kept apart, the grants on FarmCalendar hold in every service: for members, the office and guests."""
 
+import asyncio
+
 import pytest
 from msgspec.structs import replace
 
 from gatekeeper.core.directory import guests, services, tenants
+from gatekeeper.core.owners import tags
 from gatekeeper.core.policies import reading
 from tests.owners.test_irrigation import location_ids, rows
 from tests.owners.test_names import marked, rain_in
@@ -243,3 +246,41 @@ async def test_only_a_new_stores_tenants_start_with_the_switch_on(world):
     await world.change(services.share_as_before)
     await world.apply(tenants=[{"code": "vines"}])
     assert [world.view.tenants.named(code).farms_apart for code in ("figs", "vines")] == [True, False]
+
+
+@pytest.mark.parametrize("has_one_tag", [False, True])
+async def test_uploads_of_one_name_to_two_farms_at_once_stay_apart(world, irrigation, monkeypatch, has_one_tag):
+    office, viewer = await irrigation.as_("olives_admin", "viewer")
+    await office.post("dataset/", rows("first"))
+    if has_one_tag:
+        monkeypatch.setattr(tags, "_hash", lambda text, hashed=tags._hash: "0" if ":" in text else hashed(text))
+
+    async def upload(place):
+        while (await office.post("dataset/", marked("soil", place), **on(world, place))).status == 503:
+            pass
+
+    await asyncio.gather(*map(upload, "AB"))
+    assert (await rain_in(viewer, "soil"), len(irrigation.service.datasets)) == (["A"], 3)
+
+
+async def test_a_guest_cannot_join_two_tenants_records_in_a_url_either(world, pdm):
+    route = '[routes."POST threat-model/{id}/move/"]\nchanges.threat-model = "path.id"\nuses.crop = "query.to"'
+    await world.change(services.update, "PDM", {"policy": reading.text_of("pdm") + route})
+    await world.register(pdm.url, "pdm", [("api/v1/threat-model/{id}/move/", ["POST"])])
+    await invite(world, "adviser", "A", tenant="bees")
+    adviser, crop = await pdm.as_("adviser"), await make(await pdm.as_("bees_admin"), "crop/", name="Heather")
+    model = await make(adviser, "threat-model/", common_name="The host's", crop_id=pdm.service.olive)
+    pdm.service.received.clear()
+    answer = await adviser.post(f"threat-model/{model}/move/?to={crop}")
+    assert (answer.status, pdm.service.received) == (403, [])
+
+
+@pytest.mark.parametrize("is_alone", [False, True])
+async def test_while_the_policy_is_off_nobody_is_kept_apart(world, irrigation, is_alone):
+    if is_alone:
+        await world.change(tenants.delete, world.tenant_id("bees"))
+    north, other = await irrigation.as_("editor", "nobody")
+    await north.post("dataset/", marked("soil", 1))
+    await world.change(services.update, "IRM", {"policy": ""})
+    assert (await other.post("dataset/", marked("new", 2))).status == 200
+    assert ((await other.get("dataset/")).json, await rain_in(other, "soil")) == (["soil", "new"], [1])

@@ -1,5 +1,6 @@
 """A name that a client chooses reaches the service behind its owner's tag, and no client sees the tag."""
 
+import asyncio
 import json
 from urllib.parse import quote
 
@@ -8,7 +9,9 @@ from tornado.web import Application, RequestHandler
 
 from gatekeeper.core.directory import services
 from gatekeeper.core.owners import ledger, tags
-from gatekeeper.stores.records import TAG
+from gatekeeper.core.owners.guard import Guard
+from gatekeeper.stores.records import TAG, Owner
+from tests.handlers.api.test_api_keys import key_of
 from tests.owners.test_irrigation import rows
 from tests.support import http
 from tests.support.mongod import on_both_stores
@@ -140,3 +143,55 @@ async def test_a_name_is_tagged_in_a_path_a_query_an_object_and_a_form(world, cl
     shown = [TAG.sub("T-", one) for one in seen]
     assert shown[0] == '/files {"name":"T-One","size":1}' and shown[1] == "/files name=T-two+%26+a+half"
     assert "\r\n\r\nT-three\r\n" in shown[2] and shown[3:] == ["/files/T-Four%20B ", "/merge?of=T-ONE,T-four%20b "]
+
+
+@pytest.mark.parametrize("is_apart", [False, True])
+async def test_a_key_that_cannot_view_adds_to_and_deletes_the_records_of_its_user(world, irrigation, is_apart):
+    irrigation.service.datasets["old"] = marked("old", 0)
+    await world.change(ledger.assign, "IRM", "dataset", ["old"], world.tenant_id("olives"))
+    if is_apart:
+        await world.keep_farms_apart()
+    user = await irrigation.as_("editor")
+    sensor, cleaner = [await key_of(world, "editor", actions=[action]) for action in ("add", "delete")]
+    sensor.base_url = cleaner.base_url = user.base_url
+    for rain in (1, 2):
+        assert (await sensor.post("dataset/", marked("old", rain) + marked("new", rain))).status == 200
+    assert [await rain_in(user, name) for name in (await user.get("dataset/")).json] == [[0, 1, 2], [1, 2]]
+    assert ((await cleaner.delete("dataset/new/")).status, list(irrigation.service.datasets)) == (200, ["old"])
+
+
+@on_both_stores
+@pytest.mark.parametrize("name", ["cut \ud83d", "a\x00b", " ", "x" * 500], ids=["emoji", "nul", "space", "long"])
+async def test_an_odd_name_is_either_stored_and_listed_or_refused(irrigation, name):
+    for user in await irrigation.as_("viewer", "admin"):
+        irrigation.service.received.clear()
+        answer = await user.post("dataset/", rows(name))
+        if answer.status == 200:
+            assert name in (await user.get("dataset/")).json
+        else:
+            assert (answer.status, irrigation.service.writes) == (400, [])
+
+
+async def test_many_of_one_name_cost_a_list_little_more_than_a_verdict_each(world, irrigation, monkeypatch):
+    codes = [f"t{number}" for number in range(40)]
+    await world.apply(tenants=[{"code": code} for code in codes])
+    for code in codes:
+        irrigation.service.datasets[tags.tag_for(Owner(id="", tenant_id=world.tenant_id(code))) + "example"] = []
+    admin, verdict, asked = await irrigation.as_("admin"), Guard.verdict, []
+    monkeypatch.setattr(Guard, "verdict", lambda *arguments: asked.append(1) or verdict(*arguments))
+    assert (await admin.get("dataset/")).json == [f"example ({code})" for code in codes]
+    assert len(asked) <= 2 * len(codes)
+
+
+async def test_a_failed_upload_does_not_take_the_owner_from_one_that_lands_after_it(world, irrigation):
+    await world.keep_farms_apart()
+    editor, viewer = await irrigation.as_("editor", "viewer")
+    gates, uploads = [], []
+    for body in ([{"dataset_id": "soil"}], marked("soil", 1)):
+        gates.append(irrigation.service.hold("POST"))
+        uploads.append(asyncio.ensure_future(editor.post("dataset/", body)))
+        await gates[-1].reached.wait()
+    for gate, upload, status in zip(gates, uploads, (422, 200), strict=True):
+        gate.open()
+        assert (await upload).status == status
+    assert await rain_in(viewer, "soil") == [1]

@@ -204,3 +204,14 @@ async def test_a_websocket_needs_a_route_that_gives_a_file(desk, cleanup):
     socket = await connect("notes/1/feed")
     assert (await socket.read_message(), opened) == ("hello", ["/notes/1/feed"])
     socket.close()
+
+
+async def test_an_empty_id_beside_ones_own_does_not_stand_for_all(desk):
+    await desk.describe("""
+        "GET notes".shows.note = "answer.results[*].id"
+        "GET summary" = { uses.note = "query.id", all_if_empty = "note" }
+        "DELETE notes".deletes.note = "query.id"
+    """)
+    for query in ("id=1&id=", "id=&id=1"):
+        for method, path in (("GET", "summary"), ("DELETE", "notes")):
+            assert (await desk.refused(desk.ours.request(method, f"{path}?{query}"))).status == 400
