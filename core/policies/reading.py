@@ -257,8 +257,8 @@ def _subject(rule: Rule, shown: list[Mention], strict: bool) -> Mention | None:
 
 
 def _judged_like_a_read(policy: Policy, rule: Rule) -> Rule:
-    """A create or an edit answers with its record, which embeds what a read of that record does."""
-    changed = [one for one in rule.needs if one.action == "edit" and one.pointer.source == "path"]
+    """A write may answer with its record, which embeds what a read of that record does."""
+    changed = [one for one in rule.needs if one.action != "view" and one.pointer.source == "path"]
     written = [one.collection for one in (*rule.returns, *rule.chooses, *changed)] + [one for one, _ in rule.adds]
     read = policy.read_of(written[0]) if written else None
     return replace(rule, embeds=read.embeds) if read and not (rule.shows or rule.embeds or rule.file) else rule

@@ -111,6 +111,7 @@ async def test_a_routes_own_words_come_before_its_collections_and_those_before_t
 EMBEDDING = """
 "POST notes".creates.note = "answer.id"
 "PATCH notes/{id}" = { changes.note = "path.id" }
+"DELETE notes/{id}".deletes.note = "path.id"
 "GET notes" = { shows.note = "answer[*].id", shows.tag = ["answer[*].tag.id", "answer[*].tags[*].id"] }
 [routes."GET notes/{id}"]
 uses.note = "path.id"
@@ -133,6 +134,8 @@ async def test_a_hidden_embedded_record_leaves_its_array_or_becomes_null_also_af
         for method, path, number in [("GET", "notes/1", 1), ("PATCH", "notes/1", 1), ("POST", "notes", id(given))]:
             desk.canned = Canned({"id": number, **given})
             assert (await desk.ours.request(method, path)).json == {"id": number, **shown}
+    desk.canned = Canned({"id": 1, "tag": theirs})
+    assert (await desk.ours.delete("notes/1")).json == {"id": 1, "tag": None}
 
 
 async def test_of_included_records_only_those_stay_that_the_callers_page_refers_to(desk):
