@@ -46,7 +46,7 @@ def about_farms(tenants: Iterable[Tenant]) -> Iterator[Caution]:
             text = (
                 f"Farms are not kept apart in {tenant.name} ({tenant.code}). Any of its users can see and delete the "
                 "others' datasets, locations and models. A grant on one parcel opens all its materials, and its "
-                "FarmCalendar records that have no parcel. Its guests can work only in FarmCalendar."
+                "FarmCalendar records that have no parcel. Its guests see its records only in FarmCalendar."
             )
             yield Caution(text, "Keep farms apart", f"/admin/tenants/{tenant.id}/apart/")
 

@@ -15,6 +15,8 @@ from gatekeeper.core.directory import guests, scopes
 from gatekeeper.core.directory.authority import Authority, can_sign_in
 from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.errors import BadGateway, Forbidden, Invalid, Refusal, Unavailable
+from gatekeeper.core.farms import farmcalendar
+from gatekeeper.core.farms.farmcalendar import Kind
 from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.judging import judged
 from gatekeeper.core.memory.draft import Actor
@@ -40,7 +42,7 @@ _GUEST_NOTES = {
 
 
 _OURS_ALONE = (
-    "Only your tenant's grants are counted. If they may add in another tenant too, the record is theirs alone."
+    "Only your tenant's grants are counted. If they may add in other tenants too, what names no place is theirs alone."
 )
 _ELSEWHERE = "elsewhere"  # for a guest's own tenant, of which a host is told nothing
 
@@ -239,19 +241,29 @@ class _Inquiry:
                 findings[:] = [one for one in findings if one[2].allowed]  # it only looked at the others
                 new = _new_record(caller, match, request, findings) if request.rule.made else None
             elif method == "POST" and caller.apart:
-                new = next((target for action, target, _ in reversed(findings) if action == "add"), None)
+                new = self._new_in_calendar(caller, match, findings)
         finally:
             self._report(findings, is_list=request.is_list)
             if request.is_write and not (request.streams or body) and method != "DELETE":
                 self.facts.append(("note", "No body was given. What a body names is checked too."))
         if new is not None:
-            self._report_new(new, is_by_grants=isinstance(request, PolicyRequest) or not new.parcel_id)
+            self._report_new(new)
 
-    def _report_new(self, new: Target, is_by_grants: bool) -> None:
+    def _new_in_calendar(self, caller: Caller, match: Match, findings: list[Finding]) -> Target | None:
+        """For one that names no parcel. Only such a create asks for `add` in a tenant as a whole."""
+        added = [target for action, target, _ in findings if action == "add"]
+        whole = next((target for target in reversed(added) if target.kind == "tenant"), None)
+        if whole is None or whole.tenant_id not in caller.apart:
+            return whole
+        if self._gateway.catalog.kind_of(farmcalendar.resource_at(match.segments).collection) is not Kind.LINKED:
+            return replace(whole, sort="reference", maker_id=caller.user.id)
+        return next((one for one in added if one.farm_id), replace(whole, sort="farm", maker_id=caller.user.id))
+
+    def _report_new(self, new: Target) -> None:
         if not self._authority.platform and new.tenant_id != self._authority.tenant_id:
             raise _NotForHosts.field("place", "That would make no record of your tenant's. Name one of your places.")
         self.facts.append(("new", f"It would be {'on ' * bool(new.farm_id)}{_in_words(self._authority, new)}."))
-        if is_by_grants and not (self._authority.platform or self._place):
+        if not (self._authority.platform or self._place):
             self.facts.append(("note", _OURS_ALONE))
 
     def _report(self, findings: list[Finding], is_list: bool) -> None:

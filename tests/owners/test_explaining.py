@@ -11,6 +11,7 @@ from tests.handlers.pages.visitor import signed_in
 from tests.owners.test_members import invite, on
 from tests.owners.test_moving import CONSOLE, from_before, scope, upload
 from tests.owners.test_pdm import make
+from tests.support.world import CALENDAR
 
 PEOPLE = ("viewer", "editor", "plot", "reader", "nobody", "olives_admin", "loner")
 UPLOAD = b'[{"dataset_id": "new"}]'
@@ -92,6 +93,22 @@ async def test_explain_says_where_a_new_record_would_go(world, irrigation, name,
     allowed, facts = await why(world, None, name, "POST", "dataset/", UPLOAD, place)
     assert (words in dict(facts)["new"]) if words else (not allowed and "new" not in dict(facts)), facts
     assert irrigation.service.writes == []
+
+
+@pytest.mark.parametrize(
+    ("name", "collection", "place", "words"),
+    [
+        ("editor", "AgriculturalMachines", "", "on farm A"),
+        ("olives_admin", "AgriculturalMachines", "b1", "on parcel b1"),
+        ("olives_admin", "AgriculturalMachines", "", "a record with no place, of tenant olives, made by olives_admin"),
+        ("editor", "Pesticides", "", "reference data, of tenant olives, made by editor"),
+        ("bees_admin", "AgriculturalMachines", "", "a record of the user bees_admin"),
+    ],
+)
+async def test_and_where_one_of_farmcalendars_would(world, name, collection, place, words):
+    await invite(world, "bees_admin", "A")
+    asked = world.user(name).id, "POST", f"{CALENDAR}{collection}/", b'{"name": "x"}', place
+    assert words in dict((await explain(world.gateway, COMMAND_LINE, *asked)).facts)["new"]
 
 
 async def test_host_and_home_each_learn_only_of_their_own_records(world, irrigation):

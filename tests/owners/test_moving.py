@@ -13,6 +13,7 @@ from tests.owners.test_members import invite, on, who_lists
 from tests.owners.test_pdm import make, names
 from tests.owners.test_restores import add_location, start_numbers_again
 from tests.support.mongod import on_both_stores
+from tests.support.world import id_of
 
 OWN, CONSOLE, API = "/account/records/", "/admin/records/", "/api/admin/services/IRM/records/"
 MEMBERS = ("editor", "mixed", "nobody")  # of A, of B, and of no farm
@@ -196,6 +197,33 @@ async def test_a_title_comes_from_the_service_if_it_answers_and_the_record_is_st
     start_numbers_again(irrigation.service)
     irrigation.service.locations[1] = {"id": 1, "latitude": 55, "longitude": 55}
     assert "55.0000" not in (await maker.get(OWN)).text
+
+
+@on_both_stores
+async def test_farmcalendars_records_with_no_parcel_are_moved_in_the_same_way(world):
+    adviser, calendar = await an_adviser(world), await world.as_("bees_admin")
+    tractor = id_of((await calendar.post("AgriculturalMachines/", {"name": "Tractor"})).records[0])
+    await calendar.post("AgriculturalMachines/", {"name": "Parked", "hasAgriParcel": world.ref("a1")})
+    page, path = await adviser.get(OWN), f"AgriculturalMachines/{tractor}/"
+    assert "Tractor" in page.text and "Yours alone" in page.text and "Parked" not in page.text
+
+    async def seen_by():
+        return [name for name in ("editor", "plot") if (await (await world.as_(name)).get(path)).status == 200]
+
+    assert await seen_by() == []
+    assert (await adviser.post(OWN, ids=page.offered("ids"), where=scope(world, "a2"))).status == 302
+    assert await seen_by() == ["editor"]
+    office, api = await world.client("olives_admin"), "/api/admin/services/FC/records/"
+    [record] = (await office.get(f"{api}?search=tractor")).json["records"]
+    assert (record["id"], record["maker_id"]) == (tractor, world.user("bees_admin").id)
+    body = {"collection": record["collection"], "ids": [tractor], "place": scope(world, "a1")}
+    assert (await (await world.client("bees_admin")).post(api, body | {"place": scope(world, "C")})).status == 404
+    assert (await office.post(api, body)).status == 204
+    assert await seen_by() == ["editor", "plot"]
+    assert (await office.post(api, body | {"place": ""})).status == 204
+    assert await seen_by() == []
+    listed = await office.get(f"/api/admin/access/?service_id=FC&collection=AgriculturalMachines&record_id={tractor}")
+    assert [one["username"] for one in listed.json["results"]] == ["bees_admin", "olives_admin", "reader"]
 
 
 async def test_a_page_builds_only_its_own_rows(world, irrigation, monkeypatch):
