@@ -7,7 +7,7 @@ from tests.support import meddling
 from tests.wall.model import ASSETS, FARMS, MATERIALS, NOBODY, SHARED, Write
 
 MADE = [FARMS, *SHARED, *MATERIALS, "FarmCrops", "Observations"]  # with no parcel, so the answer gives the owner
-DIRECTORY = ("tenants", "users", "guests", "groups", "roles", "grants")
+DIRECTORY = ("tenants", "users", "guests", "groups", "roles", "grants", "apart")
 
 
 class Mishaps:
@@ -43,9 +43,10 @@ class Mishaps:
         answer = await self.stage.clients[user].post(f"{write.collection}/", **options)
         assert answer.status == (status or 502), answer.text
         self.stage.follow()
-        [made], maker = model.records.keys() - before, model.maker(user, write.collection)
+        [made], maker = model.records.keys() - before, model.placing(user, write)[0]
+        is_members = maker in model.apart and write.collection != FARMS
         is_private = model.private_materials and write.collection in MATERIALS
-        if maker and (is_private or model.default_tenant not in (None, maker)):
+        if maker and (is_private or (model.default_tenant and (model.default_tenant != maker or is_members))):
             model.owners[made] = NOBODY
         self.stage.note(f"{user} made {made} in {write.collection}, and got {answer.status}")
         await self.look_at(write.collection)
@@ -67,8 +68,8 @@ class Mishaps:
             await stage.delete_tenant()
         if forgets:
             await stage.change(lambda draft: draft.delete(*draft.ownerships, *draft.farms))
-            model.owners = saved.owners
-        several = len(model.tenants | saved.tenants) > 1
+            model.owners, model.made = saved.owners, saved.made
+        several = len(model.tenants | saved.tenants) > 1 or model.apart or saved.apart
         await backup.restore(state.store, backup.read(self.file), True, bool(model.default_tenant))
         await state.catch_up()
 
@@ -91,10 +92,12 @@ class Mishaps:
         for collection in (self.pick(MATERIALS), self.pick(MADE)):
             if doomed := self.pick(i for i in stage.ids(collection) if i in rows and not model.records[i].place):
                 owner, is_homed = model.owners.get(doomed), doomed in model.homes
+                is_kept = model.default_tenant and (model.default_tenant != owner or doomed in model.made)
                 if not is_homed:
                     await self.traffic.check_write(stage.root, "DELETE", Write("delete", collection, doomed), {})
-                    if collection not in (FARMS, *MATERIALS) and model.default_tenant in (None, owner):
+                    if collection not in (FARMS, *MATERIALS) and not is_kept:
                         model.owners.pop(doomed, None)  # nobody else gets it, so its owner is not kept
+                        model.made.pop(doomed, None)
                     touched.append(collection)
         stage.records.rows = rows
         stage.note("restored the calendar")

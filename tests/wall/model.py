@@ -61,6 +61,7 @@ class Write:
     place: str | None = None  # where the body puts it, if anywhere
     refers_to: dict[str, set[str]] = field(default_factory=dict)
     status: int | None = None
+    header: str | None = None  # the farm or parcel in X-Gatekeeper-Place
 
 
 @dataclass
@@ -78,6 +79,8 @@ class Model:
     records: dict[str, Record] = field(default_factory=dict)
     owners: dict[str, str | None] = field(default_factory=dict)  # of farms, and of records while they have no parcel
     homes: dict[str, str] = field(default_factory=dict)  # the farm of each record that has lost its parcel
+    apart: set[str] = field(default_factory=set)  # the tenants that keep their farms apart
+    made: dict[str, tuple[str, str | None]] = field(default_factory=dict)  # in those: a record's maker and place
     unadoptable: set[str] = field(default_factory=set)  # farms that are newer than a restored backup
     every_tenant: set[str] = field(default_factory=set)  # deleted ones too
     private_materials: bool = True
@@ -177,19 +180,70 @@ class Model:
             return True
         tenant = self.tenant_of(record_id)
         scopes = self.live_scopes(user_id, action, tenant)
-        if self.around(record_id) == [record_id] and record.collection != FARMS:
-            return bool(scopes)
-        return bool(scopes & {tenant, *self.around(record_id)})
+        if self.around(record_id) != [record_id] or record.collection == FARMS:
+            return bool(scopes & {tenant, *self.around(record_id)})
+        maker, place = self.made.get(record_id, (None, None)) if tenant in self.apart else (None, None)
+        if place in self.records and self.tenant_of(place) == tenant:
+            return self.may(user_id, action, place)
+        is_for_them = maker in (None, user_id) or (action == "view" and record.collection in SHARED)
+        return bool(scopes) if is_for_them else tenant in scopes
 
     def may_use(self, user_id, action, record_id):
         is_material = self.records[record_id].collection in MATERIALS
-        return (is_material and self.may(user_id, action, record_id)) or self.may(user_id, "view", record_id)
+        is_within = is_material and self.live_scopes(user_id, action, self.tenant_of(record_id))
+        return bool(is_within) or self.may(user_id, "view", record_id)
 
-    def maker(self, user_id, collection):
-        """Whose a new record with no place is."""
+    def lends(self, user_id, record_id):
+        is_theirs = self.tenant_of(record_id) in {user_id, self.users[user_id].tenant} - {None}
+        return self.records[record_id].collection in MATERIALS and is_theirs and self.may(user_id, "view", record_id)
+
+    def borrows(self, user_id, record_id):
+        """Whether they read a material only for the sake of a record that names it."""
+        if self.records[record_id].collection not in MATERIALS or self.may(user_id, "view", record_id):
+            return False
+        return any(self.may(user_id, "view", one) for one in self.naming(record_id))
+
+    def named_by(self, write):
+        stored = self.records.get(write.target) or Record("", write.collection)
+        references = [*write.refers_to.items(), ("isPartOfActivity", {write.parent} - {None})]
+        return [other for name, ids in references for other in ids - stored.refers_to.get(name, set())]
+
+    def owners_of(self, user_id, record_ids):
+        return {self.tenant_of(i) for i in record_ids if i and not (self.is_shared(i) or self.lends(user_id, i))}
+
+    def heeds_header(self, user_id, write):
+        has_apart = self.users[user_id].kind == "platform_admin" or self.apart & set(self.tenants_of(user_id))
+        return bool(has_apart and write.header and write.collection not in (FARMS, PARCELS))
+
+    def placing(self, user_id, write):
+        """Whose a new record with no parcel is, and its place."""
         user = self.users[user_id]
-        is_home = user.kind == "platform_admin" or collection == FARMS or self.live_scopes(user_id, "add", user.tenant)
-        return user.tenant if is_home else user_id
+        is_root, apart = user.kind == "platform_admin", self.apart & set(self.tenants_of(user_id))
+        if write.collection == FARMS:
+            return user.tenant, None
+        if self.heeds_header(user_id, write):
+            if (tenant := self.tenant_of(write.header)) in self.apart:
+                return tenant, write.header
+            if is_root and tenant in self.tenants:
+                return tenant, None
+        elif apart or is_root:
+            named = set() if is_root else self.owners_of(user_id, self.named_by(write))
+            takers = [one for one in {user.tenant, *apart} if named <= {one} and self.live_scopes(user_id, "add", one)]
+            if len(takers) > 1 or user_id in named:
+                return user_id, None
+            if takers and takers[0] in apart:
+                return takers[0], self.only_place(self.live_scopes(user_id, "add", takers[0]), takers[0])
+        return user.tenant if is_root or self.live_scopes(user_id, "add", user.tenant) else user_id, None
+
+    def only_place(self, scopes, tenant):
+        farms = {i for i, one in self.records.items() if one.collection == FARMS and self.tenant_of(i) == tenant}
+        places = (scopes - {tenant}) | (farms if tenant in scopes else set())
+        outer = [one for one in places if self.records[one].place not in places]
+        return outer[0] if len(outer) == 1 else None
+
+    def may_place(self, user_id, write):
+        tenant = self.tenant_of(write.header)
+        return self.may(user_id, "add", write.header) if tenant in self.apart else tenant == self.users[user_id].tenant
 
     def has_one_tenant(self):
         """And no record of a deleted one."""
@@ -205,6 +259,10 @@ class Model:
         """Whether a change to the target would reach a record that is not the user's to change."""
         stored, deletes = self.records[write.target], write.action == "delete"
         if deletes and not all(self.may(user_id, "delete", one) for one in self.naming(stored.id, DELETED_WITH)):
+            return True
+        needed = {write.action, *["delete"] * (write.status == 2 and stored.status != 2)}
+        uses = self.naming(stored.id) if stored.collection in MATERIALS else ()
+        if not all(self.may(user_id, action, one) for one in uses for action in needed):
             return True
         owner = self.tenant_of(stored.id)
         if (self.has_one_tenant() and owner != user_id) or stored.collection not in SHARED:
@@ -222,7 +280,11 @@ class Model:
     def sees(self, user_id, record_id):
         if record_id not in self.records:
             return False
-        return self.may(user_id, "view", record_id) or bool(self.outline(user_id, record_id))
+        return (
+            self.may(user_id, "view", record_id)
+            or bool(self.outline(user_id, record_id))
+            or self.borrows(user_id, record_id)
+        )
 
     def allows(self, user_id, write):
         user = self.users[user_id]
@@ -237,26 +299,28 @@ class Model:
             return False
         owners = set()
         if write.action == "add" and write.place is None:
-            owners.add(maker := self.maker(user_id, write.collection))
+            if self.heeds_header(user_id, write) and not self.may_place(user_id, write):
+                return False
+            owners.add(maker := self.placing(user_id, write)[0])
             scopes = self.live_scopes(user_id, "add", maker)
             if write.collection == PARCELS or not (user.tenant in scopes if write.collection == FARMS else scopes):
                 return False
-        references = [*write.refers_to.items(), ("isPartOfActivity", {write.parent} - {None})]
-        named = [other for name, ids in references for other in ids - stored.refers_to.get(name, set())]
+        named = self.named_by(write)
         if not all(self.may_use(user_id, write.action, other) for other in named):
             return False
-        owners |= {
-            self.tenant_of(one) for one in (write.target, write.place, *named) if one and not self.is_shared(one)
-        }
-        return len(owners) <= 1
+        owners |= {self.tenant_of(one) for one in (write.target, write.place) if one and not self.is_shared(one)}
+        return len(owners | self.owners_of(user_id, named)) <= 1
 
-    def follow(self, records, writer_id=None):
+    def follow(self, records, writer_id=None, write=None):
         """Take in the calendar's records as they are now, after a write by this user or a change made inside it."""
         if writer_id:
             for record in records.values():
                 before = self.records.get(record.id)
                 if before is None and record.place is None:
-                    self.owners[record.id] = self.maker(writer_id, record.collection)
+                    owner, place = self.placing(writer_id, write)
+                    self.owners[record.id] = owner
+                    if owner in self.apart and record.collection != FARMS:
+                        self.made[record.id] = writer_id, None if record.collection in SHARED else place
                 elif before and before.place and record.place is None:
                     self.homes[record.id] = self.around(record.id)[-1]
         self.records = records

@@ -92,7 +92,7 @@ class Stage:
     def bare_fields(self, collection):
         return {next(iter(SHAPES[collection].example)): "a name", secret_field(collection): self.new_name("secret")}
 
-    def follow(self, writer=None):
+    def follow(self, writer=None, write=None):
         """Tell the model what the calendar holds."""
         now = {}
         for record_id, (collection, fields) in self.records.rows.items():
@@ -101,7 +101,7 @@ class Stage:
             for name in SHAPES[collection].references.keys() - {place_field(collection)}:
                 value = fields.get(name) or []
                 record.refers_to[name] = set(value) if isinstance(value, list) else {value}
-        self.model.follow(now, writer)
+        self.model.follow(now, writer, write)
 
     # Inside the calendar, behind the gateway's back
 
@@ -117,6 +117,8 @@ class Stage:
         """With no sync: the gateway has to look up what is new."""
         for collection in [FARMS] * self.chance(0.3) + [PARCELS] * bool(self.ids(FARMS)) + [self.pick(LINKED)]:
             self.plant(collection)
+        if self.records.rows[next(reversed(self.records.rows))][1].keys() & {"usesFertilizer", "usesPesticide"}:
+            await self.sync()  # from which on lists of materials have what it names
 
     async def move_inside(self):
         if parcel := self.pick(self.ids(PARCELS)):
@@ -144,12 +146,22 @@ class Stage:
     async def add_tenant(self, code=None):
         code = code or self.new_name("tenant")
         tenant = (await self.change(tenants.create, {"code": code, "name": code})).id
+        await self.keep_apart(tenant, self.chance(0.6))
         self.model.tenants[tenant] = True
         self.model.every_tenant.add(tenant)
         group = await self.change(groups.create, {"tenant_id": tenant, "name": "crew"})
         self.model.groups[group.id] = tenant
         self.note(f"{code} is {tenant}, with the group {group.id}")
         return tenant
+
+    async def keep_apart(self, tenant, is_on):
+        await self.change(tenants.update, tenant, {"farms_apart": is_on})
+        self.model.apart = self.model.apart | {tenant} if is_on else self.model.apart - {tenant}
+        self.note(f"farms are apart in {self.model.apart}")
+
+    async def switch_farms_apart(self):
+        tenant = self.pick(self.model.tenants)
+        await self.keep_apart(tenant, tenant not in self.model.apart)
 
     async def switch_tenant(self):
         """One that is disabled is enabled again, so that most users can act most of the time."""
@@ -164,6 +176,7 @@ class Stage:
         if tenant := self.pick(list(model.tenants)[1:]):
             await self.change(tenants.delete, tenant)
             del model.tenants[tenant]
+            model.apart.discard(tenant)
             for user_id, user in list(model.users.items()):
                 if user.tenant == tenant and user.kind == "platform_admin":
                     user.tenant, user.groups = None, ()
@@ -380,6 +393,7 @@ class Stage:
         elif model.owners.get(record_id) in model.tenants:  # any other is as hidden as before
             model.owners[record_id] = NOBODY if record_id in model.unadoptable else None
         self.model.homes.pop(record_id, None)
+        self.model.made.pop(record_id, None)
         self.note(f"assigned {record_id} to {tenant}")
         if tenant is None:
             await self.adopt()

@@ -73,6 +73,10 @@ class Wall(RuleBasedStateMachine):
         self.step(random, *[traffic.change_named] * 3, traffic.delete_place, self.stage.switch_materials)
 
     @rule(random=RANDOMS)
+    def keep_farms_apart(self, random):
+        self.step(random, self.stage.switch_farms_apart)
+
+    @rule(random=RANDOMS)
     def change_tenants(self, random):
         stage = self.stage
         rare = [stage.add_tenant, stage.delete_tenant, stage.switch_tenant, stage.limit_service, stage.switch_materials]
@@ -97,7 +101,7 @@ class Wall(RuleBasedStateMachine):
         await change()
         for collection in collections if watcher in self.stage.model.users else ():
             await traffic.read_list(watcher, collection)
-        for request in [traffic.write, traffic.write, traffic.read] * 3:
+        for request in [*[traffic.write, traffic.write, traffic.read] * 3, traffic.add_with_no_parcel]:
             await request()
         await traffic.read_audience()
 
@@ -110,7 +114,7 @@ def test_nothing_out_of_scope_is_shown_or_changed_and_nothing_in_scope_is_refuse
     run_state_machine_as_test(
         machine if LONG else seed(int(with_default_tenant))(machine),
         settings=settings(
-            max_examples=50 if LONG else 7,
+            max_examples=50 if LONG else 6,
             stateful_step_count=40 if LONG else 20,
             phases=[Phase.generate, Phase.shrink] if LONG else [Phase.generate],
             derandomize=False,

@@ -71,18 +71,19 @@ class Traffic:
         parent = self.stage.records.rows[record_id][1].get("isPartOfActivity")
         return parent if self.stage.records.has("CompostOperations", parent) else None
 
-    async def send(self, user, method, path, **options):
+    async def send(self, user, method, path, write=None, **options):
         """In a random format. Whatever the answer is, it may hold no secret of a record out of scope."""
         is_root = self.model.users[user].kind == "platform_admin"
         query, headers = self.pick(JSON_FORMATS if is_root else JSON_FORMATS + OTHER_FORMATS)
         options["headers"] = headers | options.get("headers", {})
         answer = await self.stage.clients[user].request(method, path + query, **options)
         self.stage.note(f"{self.model.users[user].name}: {method} {path}{query} {options} -> {answer.status}")
-        self.stage.follow(user)
+        self.stage.follow(user, write)
         shown = set(re.findall(r"secret-\d+-x", answer.text))
         for record_id, (collection, fields) in self.stage.records.rows.items():
             if fields[secret_field(collection)] in shown:
-                assert self.model.passes(user, "view") and self.model.may(user, "view", record_id), answer.text
+                is_seen = self.model.may(user, "view", record_id) or self.model.borrows(user, record_id)
+                assert self.model.passes(user, "view") and is_seen, answer.text
         return answer
 
     def refusal(self, user, action):
@@ -138,7 +139,7 @@ class Traffic:
             parcels = [parcel for parcel in record["hasAgriParcel"] if id_of(parcel) in own]
             kept = {name: record[name] for name in ("@id", "@type", "name")} | {"hasAgriParcel": parcels}
             return {name: blank(value) for name, value in record.items()} | kept
-        return record
+        return record | {"hasCost": "", "isPricePer": ""} if self.model.borrows(user, record_id) else record
 
     # Writing
 
@@ -174,6 +175,18 @@ class Traffic:
             if target := self.aim(user, "edit", collection):
                 write = Write("edit", collection, target)
                 await self.check_write(user, "PATCH", write, self.body(user, write))
+
+    async def add_with_no_parcel(self):
+        """And then someone tries to change it."""
+        user, write = self.caller("add"), Write("add", self.pick([*SHARED, "FarmCrops", "CropProtectionOperations"]))
+        options, view = {"json": self.stage.bare_fields(write.collection)}, self.stage.running.view
+        place = self.aim(user, "add", self.pick([FARMS, PARCELS]))
+        if (known := view.farms.get(place) or view.parcels.get(place)) and self.chance(0.5):
+            write.header, options["headers"] = place, {"X-Gatekeeper-Place": f"{known.kind}:{place}"}
+        await self.check_write(user, "POST", write, options)
+        if target := self.pick([i for i in self.stage.ids(write.collection) if i in self.model.made]):
+            options = {"json": self.stage.bare_fields(write.collection)}
+            await self.check_write(self.caller("edit"), "PATCH", Write("edit", write.collection, target), options)
 
     async def move_parcel(self):
         """As the platform admin, to any farm."""
@@ -236,7 +249,9 @@ class Traffic:
         expected = self.refusal(user, write.action) or (SUCCESS[method] if self.model.allows(user, write) else 403)
         before, received = copy.deepcopy(self.stage.records.rows), self.stage.calendar.received
         received.clear()
-        answer = await self.send(user, method, self.path(write.collection, write.target, write.parent), **options)
+        answer = await self.send(
+            user, method, self.path(write.collection, write.target, write.parent), write, **options
+        )
         assert answer.status == expected, (write, answer.text)
         writes = [request.method for request in received if request.method != "GET"]
         if expected != SUCCESS[method]:
