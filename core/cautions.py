@@ -74,9 +74,10 @@ def cautions(view: View, settings: Settings) -> Iterator[Caution]:
         if calendar and calendar.access == "scoped" and not calendar.private_materials:
             text = "All tenants see each other's fertilizers and pesticides, with their prices."
             yield Caution(text, "Keep them apart", "/admin/catalog/shared/")
-        if settings.login.hand_over != "admins" and calendar_targets(settings.login):
-            text = (
-                "Users are handed over to FarmCalendar's own pages, which show and change every tenant's records. "
-                'Set login.hand_over to "admins".'
-            )
-            yield Caution(text)
+    is_shared = len(view.tenants) > 1 or any(tenant.farms_apart for tenant in view.tenants)
+    if is_shared and settings.login.hand_over != "admins" and calendar_targets(settings.login):
+        text = (
+            "Users are handed over to FarmCalendar's own pages, which show and change everyone's records. "
+            'Set login.hand_over to "admins".'
+        )
+        yield Caution(text)

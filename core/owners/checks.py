@@ -226,7 +226,9 @@ class CheckedRequest:
         await self._upkeep.once(collection)
         await guard.state.catch_up_unless_away()
         names, new = Names(guard, collection), ledger.like(owner, "", collection)
-        found = {text: (name, names.existing(name, new)) for text, name in self._names_at(mention).items()}
+        found = {
+            text: (name, names.existing(name, new, bool(self._place))) for text, name in self._names_at(mention).items()
+        }
         # Whoever sees records that have no owner goes on adding to those.
         sees_unowned = not all(one for _, one in found.values()) and guard.reaches(None)
         listed = await self._lists.of(collection) if sees_unowned and self._is_on else {}

@@ -69,7 +69,7 @@ _remembered = lru_cache(4096)(_of_values)
 
 def of_whole(record: Raw | bytes) -> int:
     """Where a policy names no fields. It shows only that a create has answered with the very same record again."""
-    return _hashed(_WHOLE, bytes(record).strip())
+    return _hashed(_WHOLE, bytes(record).translate(None, b" \t\r\n"))
 
 
 def _below(record: Raw, name: str) -> Raw | None:

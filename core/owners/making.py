@@ -1,6 +1,7 @@
 """Which records a write has made, by its answer or by the service's list, and which of those are really new."""
 
 import logging
+import time
 from urllib.parse import unquote
 
 from msgspec import Raw, Struct
@@ -9,6 +10,7 @@ from gatekeeper.core.errors import BadGateway
 from gatekeeper.core.owners import answers, documents, fingerprints, ledger
 from gatekeeper.core.owners.lists import Lists, Records
 from gatekeeper.core.owners.tickets import Line
+from gatekeeper.core.owners.upkeep import Upkeep
 from gatekeeper.core.owners.walking import told
 from gatekeeper.core.policies.pointers import Pointer
 from gatekeeper.core.policies.rules import Collection, Count, Mention, Policy, Rule
@@ -26,12 +28,13 @@ class Made(Struct, frozen=True):
     id: str
     fingerprint: int | None
     appeared: bool = False  # in the list, which did not have it before
+    was_there: bool = False  # with no owner
 
     def is_same_as(self, owner: Owner, status: int, has_lapsed: bool) -> bool | None:
         """Whether this is the record that its id's owner was noted for. None: that cannot be told."""
         if self.appeared or has_lapsed:
             return False
-        if self.collection.ids != "integer" or (self.fingerprint is not None and self.fingerprint == owner.fingerprint):
+        if not self.collection.reuses_ids or (self.fingerprint is not None and self.fingerprint == owner.fingerprint):
             return True
         if (
             self.collection.fingerprint
@@ -43,7 +46,9 @@ class Made(Struct, frozen=True):
 
 
 class Finder:
-    def __init__(self, service: Service, policy: Policy, rule: Rule, lists: Lists, line: Line) -> None:
+    def __init__(self, service: Service, policy: Policy, rule: Rule, lists: Lists, line: Line, upkeep: Upkeep) -> None:
+        self._upkeep = upkeep
+        self._sent_at = 0.0
         self.unproven = ""  # why nothing shows that it made a record
         self._service = service
         self._policy = policy
@@ -55,6 +60,9 @@ class Finder:
     async def look_before(self) -> None:
         for collection, _ in self._rule.adds:
             self._before[collection] = await self._lists.whole(collection)
+        for mention in self._rule.returns:
+            await self._upkeep.once(mention.collection)
+        self._sent_at = time.monotonic()
 
     async def made(self, reply: Reply, succeeded: bool) -> list[Made]:
         made: list[Made] = []
@@ -92,11 +100,11 @@ class Finder:
         made = []
         for record_id, row in answered.items():
             record = read.get(record_id) or next(iter(documents.find(row, to_record) if row else ()), None)
-            if record is None or not (collection.fingerprint or collection.ids == "integer"):
-                made.append(Made(collection, record_id, None))
-            else:
+            found = None
+            if record is not None and (collection.fingerprint or collection.reuses_ids):
                 found = fingerprints.of(collection, record) if collection.fingerprint else fingerprints.of_whole(record)
-                made.append(Made(collection, record_id, found))
+            was_there = self._upkeep.was_there(collection, record_id, record, self._sent_at)
+            made.append(Made(collection, record_id, found, was_there=was_there))
         return made
 
     def _last_segment(self, location: str, collection: Collection) -> str | None:

@@ -93,8 +93,11 @@ class Names:
         meant = by_label.get(parts[2], [])
         return meant[0] if len(meant) == 1 else None
 
-    def existing(self, name: str, new: Owner) -> str | None:
-        """The record that an upload of this name adds to. `new` is the owner that a new one would get."""
+    def existing(self, name: str, new: Owner, only_there: bool = False) -> str | None:
+        """The record that an upload of this name adds to. `new` is the owner that a new one would get.
+
+        `only_there`: the client has asked for that owner's place, so a record with none will not do.
+        """
         if TAG.search(name):
             owner = self._guard.owner_of(self._collection, name)
             if owner and self._guard.reaches(owner):
@@ -104,6 +107,7 @@ class Names:
         if self._guard.exempt and not new.place and len(found) == 1:  # to them it is the record of that name
             return next(iter(found))
         fitting = [one for one, owner in found.items() if owner.party == new.party and _is_alike(owner, new)]
+        fitting = [one for one in fitting if found[one].place == new.place or not only_there]
         fitting.sort(key=lambda one: (found[one].place != new.place, not self._is_own(one, found[one])))
         return fitting[0] if fitting else None if found else self._by_label(name)
 

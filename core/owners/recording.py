@@ -15,6 +15,7 @@ from gatekeeper.core.owners.lists import Lists, Records
 from gatekeeper.core.owners.making import SEE_OTHER, Finder, Made
 from gatekeeper.core.owners.tickets import Line
 from gatekeeper.core.owners.turns import Turns
+from gatekeeper.core.owners.upkeep import Upkeep
 from gatekeeper.core.policies import ids
 from gatekeeper.core.policies.rules import Collection, Mention, Policy, Rule
 from gatekeeper.core.wall.replies import Reply
@@ -56,7 +57,8 @@ class Recorder:
         self._turns = Turns(guard.state, list(dict.fromkeys(contested)), self._owner.party, doubt_seconds)
         counted = [self._key(one) for one in rule.made if one in policy.counted]
         self._line = Line(guard.state, counted, self._owner, bool(rule.adds), doubt_seconds)
-        self._finder = Finder(guard.service, policy, rule, lists, self._line)
+        self._upkeep = Upkeep(guard.state, guard.service, lists)
+        self._finder = Finder(guard.service, policy, rule, lists, self._line, self._upkeep)
         self._free: list[Named] = []
 
     def _key(self, collection: Collection, record_id: str | None = None) -> str:
@@ -179,9 +181,9 @@ class Recorder:
             await self._keep(actor, [owners[named] for named in self._chosen if tag_of(named[1]) and named not in gone])
         for one in () if guard.exempt else made:
             owner = guard.state.view.owners.get(self._key(one.collection, one.id))
-            if owner is None:
+            if owner is None and not one.was_there:
                 raise not_recorded(f"Its id had another owner. A fingerprint would tell {one.collection.name}s apart.")
-            if not ledger.is_like(owner, self._owner) and not guard.verdict("view", owner).allowed:
+            if not (owner and ledger.is_like(owner, self._owner)) and not guard.verdict("view", owner).allowed:
                 raise Taken("The service answered with a record that is not your tenant's.")
         if self._finder.unproven and succeeded and self._policy.strict and not guard.exempt:
             raise not_recorded(self._finder.unproven)  # and its answer may be about anything
@@ -195,7 +197,7 @@ class Recorder:
             is_same = old is not None and one.is_same_as(old, status, bool(has_lapsed and one.collection.fingerprint))
             if old and is_same is None and not ledger.is_like(old, new):
                 draft.delete(old)
-            elif not is_same:
+            elif not (is_same or (one.was_there and old is None)):
                 draft.put(new)
         self._line.tell(draft, keys)
 
@@ -220,6 +222,8 @@ class Recorder:
         def forget(draft: Draft) -> None:
             draft.delete(*(owner for owner in map(owners.get, gone) if owner and draft.owners.get(owner.id) == owner))
 
+        for named in gone:
+            self._upkeep.forget(*named)
         if gone:
             self._turns.leave_doubt = FREED_SECONDS if self._names else 0
             await insist(self._guard.state, actor, forget)

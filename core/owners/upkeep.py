@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from weakref import WeakKeyDictionary
 
+from msgspec import Raw
 from msgspec.structs import replace
 
 from gatekeeper.core.errors import BadGateway, Unavailable
@@ -14,6 +15,7 @@ from gatekeeper.core.memory.state import State
 from gatekeeper.core.owners import answers, fingerprints, ledger, tags
 from gatekeeper.core.owners.answers import Row
 from gatekeeper.core.owners.lists import Lists, Records
+from gatekeeper.core.owners.walking import TooLong
 from gatekeeper.core.pacing import in_slices
 from gatekeeper.core.policies import reading
 from gatekeeper.core.policies.rules import Collection
@@ -29,6 +31,7 @@ Mended = tuple[Owner | None, Owner]  # as it is stored, and as it should be
 class _Memory:
     def __init__(self) -> None:
         self.ownerless_since: dict[tuple[str, str], float] = {}
+        self.strays: dict[tuple[str, str], int] = {}  # the same records, each with a hash of all that it held
         self.listed: set[str] = set()  # the collections that have been gone through since the start
 
 
@@ -58,7 +61,8 @@ class Upkeep:
         """The store may be an older one than the service has seen. Names then get their owners back from their tags."""
         if self._key(collection) not in self._memory.listed:
             with suppress(BadGateway):
-                await self.go_through(collection, list((await self._lists.of(collection)).items()))
+                with suppress(TooLong):
+                    await self.go_through(collection, list((await self._lists.of(collection)).items()))
                 self._memory.listed.add(self._key(collection))
 
     async def go_through(self, collection: Collection, rows: Sequence[Row]) -> None:
@@ -68,6 +72,7 @@ class Upkeep:
             if ownerless := [record_id for record_id, _ in rows if record_id not in by_record]:
                 await self._hear_of(collection, ownerless)
                 await self._read_tags(collection, ownerless)
+                await self._note_strays(collection, rows)
                 await self._find_new_seeds(collection, rows)
             if collection.fingerprint:
                 await self._take_fingerprints(collection, rows)
@@ -76,9 +81,29 @@ class Upkeep:
         since, key, now = self._memory.ownerless_since, self._key(collection), time.monotonic()
         if len(since) + len(record_ids) > 2 * MAX_REMEMBERED:
             since.clear()
+            self._memory.strays.clear()
         firsts = [since.setdefault((key, one), now) for one in record_ids[:MAX_REMEMBERED]]
         if len(firsts) < len(record_ids) or now - max(firsts) < SETTLED_SECONDS:
             await self._state.catch_up_unless_away()
+
+    async def _note_strays(self, collection: Collection, rows: Sequence[Row]) -> None:
+        key, to_record = self._key(collection), answers.to_record(self._policy, collection)
+        async for some in in_slices(rows[:MAX_REMEMBERED]):
+            strays, by_record = self._memory.strays, self._holdings(collection).by_record
+            for record_id, row in some:
+                if record_id not in by_record and (key, record_id) not in strays:
+                    strays[key, record_id] = fingerprints.of_whole(to_record(row))
+
+    def was_there(self, collection: Collection, record_id: str, record: Raw | None, before: float) -> bool:
+        """Whether this very record was seen with no owner before that moment, so that no later create has made it."""
+        key = self._key(collection), record_id
+        seen = self._memory.strays.get(key) if self._memory.ownerless_since.get(key, before) < before else None
+        is_same = not collection.reuses_ids or (record is not None and seen == fingerprints.of_whole(record))
+        return seen is not None and is_same
+
+    def forget(self, collection: Collection, record_id: str) -> None:
+        for remembered in (self._memory.strays, self._memory.ownerless_since):
+            remembered.pop((self._key(collection), record_id), None)
 
     async def hear_of_edits(self, collection: Collection, records: Records) -> None:
         """Of records that do not match their fingerprints."""

@@ -33,6 +33,11 @@ class Collection(Struct, frozen=True, cache_hash=True):
     kind: Literal["", "farm", "reference"] = ""
     seeded_names: tuple[str, ...] = ()  # by which an admin's page marks the seeded records
 
+    @property
+    def reuses_ids(self) -> bool:
+        """Whether the service may give a new record an id that another once had."""
+        return self.ids not in ("uuid", "hex")
+
     def id_in(self, value: object) -> str | None:
         """The one spelling of the id that this value gives, or None."""
         return ids.spelled(self.ids, ids.out_of_url(self.url, value) if self.url else value)

@@ -115,6 +115,13 @@ async def test_two_members_and_two_farms_each_have_their_own_of_a_name(world, ir
     assert [await rain_in(viewer, name) for name in (*listed, "example (mixed)")] == [[1, 3], [4], 404]
 
 
+async def test_an_upload_for_a_place_is_not_added_to_a_namesake_that_has_none(world, irrigation):
+    office, viewer = await irrigation.as_("olives_admin", "viewer")
+    for rain, options in ((1, {}), (2, on(world, "A"))):
+        await office.post("dataset/", marked("example", rain), **options)
+    assert await rain_in(viewer, "example") == [2]
+
+
 async def test_reference_data_is_the_tenants_to_see_and_its_makers_or_the_offices_to_change(world, pdm):
     await invite(world, "adviser", "B", role="Viewer")
     await invite(world, "idle")

@@ -174,6 +174,29 @@ async def test_a_create_that_answers_with_a_known_number(world, pdm, monkeypatch
     assert [await names(client, "rule/", "rules") for client in clients] == seen
 
 
+@pytest.mark.parametrize(("path", "key"), [("disease/", "diseases"), ("rule/", "rules")])
+async def test_a_create_that_answers_with_a_record_of_nobodys_takes_nothing_over(pdm, monkeypatch, path, key):
+    user = await pdm.as_("viewer")
+    stray, fields = pdm.service.add(getattr(pdm.service, key), name="Secret"), {"name": "x"}
+    if key == "rules":
+        fields["pest_model_id"] = await make(user, "pest-model/", name="Mite")
+    monkeypatch.setattr(pdm.service, "add", lambda table, **fields: stray)
+    answer = await user.post(path, fields)
+    assert (answer.status, "Secret" in answer.text, await names(user, path, key)) == (409, False, [])
+
+
+async def test_a_text_that_the_service_gives_again_is_not_its_old_owners(world, pdm, monkeypatch):
+    await world.change(
+        services.update, "PDM", {"policy": lax("pdm").replace('disease = { ids = "uuid"', 'disease = { ids = "text"')}
+    )
+    olives, bees = await pdm.as_("viewer", "bees_admin")
+    slug = await make(olives, "disease/", name="Ours")
+    pdm.service.diseases[slug] = {"name": "Theirs", "id": slug}
+    monkeypatch.setattr(pdm.service, "add", lambda table, **fields: table[slug])
+    await bees.post("disease/", {"name": "Theirs"})
+    assert await names(olives, "disease/", "diseases") == []
+
+
 @on_both_stores
 async def test_a_deleted_tenants_records_stay_hidden_from_the_last_one_and_the_next(world, irrigation):
     bees = await irrigation.as_("bees_admin")
