@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 SOURCE := commands core handlers stores upstream
 
-.PHONY: run demo test lint translations faults bench wheel binary
+.PHONY: run demo test lint translations faults fuzz bench wheel binary
 
 run: .venv/.installed
 	$(BIN)/gatekeeper serve
@@ -23,6 +23,11 @@ translations: .venv/.installed-dev
 
 faults: .venv/.installed-dev
 	GATEKEEPER_LONG_TESTS=1 $(BIN)/pytest tests/faults
+
+# Atheris has wheels for few systems, so only this installs it.
+fuzz: .venv/.installed-dev
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[fuzz]'
+	$(BIN)/python -m tests.fuzz $(ARGS)
 
 # PocketBase has no wheel for some systems. The benchmark then says that it is missing.
 bench: .venv/.installed-dev

@@ -258,6 +258,8 @@ def _part(piece: bytes) -> tuple[str, str | bytes]:
     if disposition is None or headers.get(b"content-transfer-encoding", b"binary").lower() not in _PLAIN_TRANSFER:
         raise Ambiguous("a part has an unclear name or encoding")
     field = (disposition[1] or disposition[2] or b"").decode()
+    if field != field.strip():  # Django trims it, and others do not
+        raise Ambiguous("a part's name begins or ends with a space")
     if disposition[3] or disposition[4]:
         return field, content[:-2]
     content_type = headers.get(b"content-type", b"").lower()
