@@ -10,13 +10,15 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import console, fairness, footprint, greed, lists, policies, rates
+from benchmarks import console, fairness, footprint, greed, links, lists, policies, rates
 from benchmarks.rig import Rig
 
 PARTS = {
     "rates": rates.run,
     "growth": rates.growth,
     "lists": lists.run,
+    "slow-link": links.slow_link,
+    "compression": links.compression,
     "policies": policies.run,
     "start-up": footprint.start_up,
     "streams": footprint.streams,

@@ -1,11 +1,14 @@
 """Where the templates and the static files are."""
 
 import hashlib
+import zlib
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
 from tornado.template import Loader
+
+from gatekeeper.handlers.compression import GZIP
 
 ROOT = Path(__file__).parents[2]
 
@@ -21,6 +24,11 @@ class Asset(NamedTuple):
 @cache
 def templates() -> Loader:
     return Loader(str(ROOT / "templates"), whitespace="oneline")
+
+
+@cache
+def compressed(name: str) -> bytes:
+    return zlib.compress(STATIC[name].content, wbits=GZIP)
 
 
 def _load(path: Path) -> Asset:

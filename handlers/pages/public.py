@@ -3,6 +3,7 @@
 from gatekeeper.core.directory.authority import has_platform_admin
 from gatekeeper.core.errors import NotFound
 from gatekeeper.core.languages import Text
+from gatekeeper.handlers import compression
 from gatekeeper.handlers.base import Access
 from gatekeeper.handlers.pages import assets
 from gatekeeper.handlers.pages.base import PageHandler
@@ -37,7 +38,12 @@ class StaticFile(File):
         self.set_header("Content-Type", asset.media_type)
         if self.asked("v") == asset.version:
             self.set_header("Cache-Control", "public, max-age=31536000, immutable")
-        self.finish(asset.content)
+        self.set_header("Vary", "Accept-Encoding")
+        if compression.wish_in(self.request.headers).is_worth_it(len(asset.content)):
+            self.set_header("Content-Encoding", "gzip")
+            self.finish(assets.compressed(name))
+        else:
+            self.finish(asset.content)
 
 
 class NoSuchPage(File):

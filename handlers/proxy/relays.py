@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+import zlib
 from collections.abc import Awaitable, Callable
 from io import BytesIO
 from typing import Protocol
@@ -11,6 +12,7 @@ from gatekeeper.core.pacing import SLICE_BYTES
 from gatekeeper.core.wall.interface import Judged
 from gatekeeper.core.wall.replies import Reply
 from gatekeeper.core.wall.sending import refusal_for
+from gatekeeper.handlers import compression, refusals
 from gatekeeper.handlers.holding import short_of_room
 from gatekeeper.handlers.proxy.answering import AnsweringHandler
 from gatekeeper.upstream.errors import UpstreamError
@@ -188,7 +190,19 @@ class Held:
         client = self._client
         reply = await self._reply()
         await asyncio.sleep(0)  # so the answers of one turn go out together, as the requests did
+        if len(reply.body) > HIGH_WATER:
+            self._allowance.unpin(self)
+            self._take_room_for_answer(max(0, len(reply.body) - self._answers.size))
+        # What a create or an edit answers may be a secret that is shown once, under any name.
+        varies = (self._judged.is_list or not self._judged.is_write) and compression.suits(reply)
+        is_wanted = varies and compression.wish_in(client.request.headers).is_worth_it(len(reply.body))
+        if packed := is_wanted and await self._compressed(reply.body):
+            reply = Reply(reply.status, [one for one in reply.headers if one[0].lower() != "content-length"], packed)
         client.begin_answer(reply.status, [*reply.headers, ("Cache-Control", "no-store")])
+        if varies:
+            client.answer_headers["Vary"] += ", Accept-Encoding"
+        if packed:
+            client.answer_headers["Content-Encoding"] = "gzip"
         if reply.status in (204, 304):
             client.finish()  # Tornado refuses even an empty body
         elif len(reply.body) <= HIGH_WATER:
@@ -229,11 +243,32 @@ class Held:
         self._size += size
         self._allowance.take(self, size * 9 // 8 if self._size > SLICE_BYTES else size, self._tenant)
 
+    def _take_room_for_answer(self, size: int) -> None:
+        """Nothing would give it back once the request has ended, as it may for this very room."""
+        if not self._closed:
+            self._take_room(size)
+        if self._closed:
+            raise refusals.client_left()
+
+    async def _compressed(self, body: bytes) -> bytes:
+        """Empty if it may hold a secret."""
+        is_counted = len(body) > HIGH_WATER
+        packer, packed = zlib.compressobj(1, wbits=compression.GZIP), BytesIO()
+        grown = compression.WORKING_BYTES
+        for start in range(0, len(body), compression.STEP_BYTES):
+            if start:
+                await asyncio.sleep(0)
+            if is_counted:
+                self._take_room_for_answer(grown)
+            if compression.may_hold_secret(body, start):
+                return b""
+            grown = packed.write(packer.compress(body[start : start + compression.STEP_BYTES]))
+        packed.write(packer.flush())
+        return packed.getvalue()
+
     async def _send_in_slices(self, body: bytes) -> None:
         client = self._client
         self._clients_turn = True
-        self._allowance.unpin(self)
-        self._take_room(max(0, len(body) - self._answers.size))
         client.set_header("Content-Length", len(body))
         *starts, last = range(0, len(body), HIGH_WATER)
         for start in starts:
