@@ -7,8 +7,10 @@ import json
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import chain
 
 from msgspec import Raw
+from msgspec.structs import replace
 
 from gatekeeper.core.directory import scopes
 from gatekeeper.core.errors import Invalid
@@ -113,7 +115,9 @@ class Names:
 
     def fresh(self, name: str, new: Owner) -> str:
         tagged = (tags.tag_for(new, number) + name for number in range(tags.PER_MAKER if new.maker_id else 1))
-        free = (one for one in tagged if self._guard.owner_of(self._collection, one) is None)
+        own = replace(new, maker_id=new.user_id)  # a record that its maker has moved to a tenant keeps their plain tag
+        spare = (tags.tag_for(own, number) + name for number in range(tags.PER_MAKER if new.user_id else 0))
+        free = (one for one in chain(tagged, spare) if self._guard.owner_of(self._collection, one) is None)
         return next(free, None) or tags.tag_for(new) + name
 
     def _shown(self, record_id: str) -> str:

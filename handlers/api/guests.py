@@ -128,17 +128,17 @@ class InvitationsHandler(AdminHandler):
         self.reply(NewInvitation(*_values(invitation), link, by_mail), 201)
 
 
-class LinkRequest(Struct):
+class GuestLinkRequest(Struct):
     email: str = ""  # in place of the guest's `invited_as`
     send_mail: bool | None = None
     language: str = ""
 
 
 class GuestLinkHandler(AdminHandler):
-    @operation(body=LinkRequest, answer=NewInvitation, statuses=(201,))
+    @operation(body=GuestLinkRequest, answer=NewInvitation, statuses=(201,))
     async def post(self, guest_id: str) -> None:
         """Make the link by which a waiting guest confirms their account. It is mailed as an invitation is."""
-        request = self.parse(LinkRequest)
+        request = self.parse(GuestLinkRequest)
         by_mail = self.gateway.mailer.is_set_up if request.send_mail is None else request.send_mail
         invitation, link = await link_for_guest(self, guest_id, request.email, by_mail, request.language)
         self.reply(NewInvitation(*_values(invitation), link, by_mail), 201)

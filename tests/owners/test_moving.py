@@ -110,6 +110,15 @@ async def test_what_is_a_guests_alone_becomes_the_hosts_and_never_leaves_again(w
     assert (await adviser.get(OWN)).offered("ids") == []
 
 
+async def test_a_name_that_was_moved_to_a_host_is_free_for_its_maker_again(world, irrigation):
+    adviser = await an_adviser(world)
+    await upload(irrigation, "bees_admin", "soil")
+    await adviser.post(OWN, ids=(await adviser.get(OWN)).offered("ids"), where=scope(world, "A"))
+    await upload(irrigation, "bees_admin", "soil")
+    assert (await (await irrigation.as_("viewer")).get("dataset/soil/")).json == rows("soil")
+    assert len((await (await irrigation.as_("bees_admin")).get("dataset/")).json) == 2
+
+
 async def test_a_host_with_its_switch_off_takes_nothing(world, irrigation):
     adviser = await an_adviser(world)
     await upload(irrigation, "bees_admin", "soil")
