@@ -33,7 +33,8 @@
   };
 
   // Browsers before 2025 have no credential.toJSON().
-  const inJson = ({ id, type, response }) => {
+  const inJson = ({ rawId, type, response }) => {
+    const id = text(rawId); // some password managers pad their own `id`
     const names = ["clientDataJSON", "attestationObject", "authenticatorData", "signature", "userHandle"];
     const parts = Object.fromEntries(names.filter((name) => response[name]).map((name) => [name, text(response[name])]));
     return JSON.stringify({ id, rawId: id, type, response: { ...parts, transports: response.getTransports?.() } });

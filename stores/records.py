@@ -383,6 +383,7 @@ class Link(Expiring, frozen=True, kw_only=True):
     by_admin: bool = True  # a tenant's admin has seen it, or may have
     sent_to: str = ""  # if it went by mail: it works only while that is the user's email
     asked_for: bool = False  # at /forgot-password/, so no admin made it or saw it
+    leads_to: str = ""  # the `next` of the page on which it was asked for
 
 
 class UnsentMail(Expiring, frozen=True, kw_only=True):
@@ -428,7 +429,7 @@ class Passkey(Record, frozen=True, kw_only=True):
     name: str
     credential_id: str
     public_key: str
-    verifies_user: bool = False  # by PIN or biometrics, when it was made. If so, it must at every use
+    verifies_user: bool = False  # by PIN or biometrics, when it was made. Only then can a use be two factors
     sign_count: int = 0
     transports: tuple[str, ...] = ()
     created_at: float = 0

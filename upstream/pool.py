@@ -147,6 +147,16 @@ class Pool:
             raise
         return connection
 
+    async def take_over(self, tunnel: Connection, origin: Origin) -> Connection:
+        """A connection to the origin, on the socket of one that a proxy has put through to it."""
+        connection = await self._new_connection(origin)
+        if tunnel.transport.is_closing():
+            raise ConnectionResetError("it closed the tunnel")
+        tunnel.transport.set_protocol(connection)
+        connection.connection_made(tunnel.transport)
+        await connection.ready()
+        return connection
+
     async def _new_connection(self, origin: Origin) -> Connection:
         if origin.scheme != "https":
             return Connection(origin, self._lost)

@@ -2,7 +2,8 @@
 
 from msgspec.structs import replace
 
-from gatekeeper.core.auth.provider import Person
+from gatekeeper.core.auth import invitations
+from gatekeeper.core.auth.claims import Person
 from gatekeeper.core.auth.second_factor import remove_as_admin
 from gatekeeper.core.auth.sign_in import Proof, Unproven, require_enabled
 from gatekeeper.core.directory import custody, users
@@ -21,10 +22,19 @@ def of(view: View, settings: OidcSettings, user_id: str) -> Identity | None:
     return identity if identity and identity.issuer == settings.issuer else None
 
 
-def prove(draft: Draft, settings: OidcSettings, person: Person) -> Proof:
+def is_enough(view: View, settings: OidcSettings, person: Person) -> bool:
+    """Whether `prove` has no use for more claims than these."""
+    if _holder(view, settings, person):
+        return True
+    has_name = person.given_name or person.family_name
+    return bool(person.verified_email and (has_name or view.users.named(person.verified_email)))
+
+
+def prove(draft: Draft, settings: OidcSettings, person: Person, invitation: str = "") -> Proof:
+    """`invitation` is the secret of an open one that they came by."""
     identity = _holder(draft, settings, person)
     if identity is None:
-        user = _by_email(draft, settings, person) or _join(draft, settings, person)
+        user = _by_email(draft, settings, person) or _join(draft, settings, person, invitation)
         require_enabled(draft, user)
         draft.actor = replace(draft.actor, name=user.username, user_id=user.id)
         identity = link(draft, settings, person)
@@ -61,15 +71,28 @@ def _holder(view: View, settings: OidcSettings, person: Person) -> Identity | No
     return view.identities.holder_of(name)
 
 
-def _by_email(view: View, settings: OidcSettings, person: Person) -> User | None:
-    email = person.verified_email
-    if not email:
+def _email_of(settings: OidcSettings, person: Person) -> str:
+    """The one that may stand for them."""
+    if not person.email:
+        raise _refused(settings, person, "The provider names no email of theirs.")
+    if person.email_verified is None and not settings.trust_emails:
+        raise _refused(settings, person, "The provider does not say if their email is verified. See oidc.trust_emails.")
+    if person.email_verified is not None and not person.verified_email:
         raise _refused(settings, person, "The provider has verified no email of theirs.")
+    return person.email
+
+
+def _is_same(email: str, other: str) -> bool:
+    """Not by `fold`, which takes ß for ss. Mail servers tell those apart."""
+    return email.encode().lower() == other.encode().lower()
+
+
+def _by_email(view: View, settings: OidcSettings, person: Person) -> User | None:
+    email = _email_of(settings, person)
     user = view.users.named(email)
     if user is None:
         return None
-    # `named` also finds a username, and takes ß for ss. Mail servers tell those apart.
-    if user.email.encode().lower() != email.encode().lower():
+    if not _is_same(user.email, email):  # `named` also finds a username
         raise _refused(settings, person, "Their email only looks like the name or the email of an account.")
     if of(view, settings, user.id):
         raise _refused(settings, person, "The account is, or was, linked to another subject.", user)
@@ -82,25 +105,28 @@ def _by_email(view: View, settings: OidcSettings, person: Person) -> User | None
     return user
 
 
-def _join(draft: Draft, settings: OidcSettings, person: Person) -> User:
-    if not settings.join_tenant:
-        raise _refused(settings, person, "No account has that email.")
-    tenant = draft.tenants.named(settings.join_tenant)
-    if tenant is None or not tenant.active:
-        raise _refused(settings, person, "oidc.join_tenant names no active tenant.")
+def _join(draft: Draft, settings: OidcSettings, person: Person, invitation: str) -> User:
     # The email is the username too. A name that the person chose could pass for someone else's.
+    email = _email_of(settings, person)
     fields: users.UserFields = {
-        "username": person.verified_email,
-        "email": person.verified_email,
+        "username": email,
+        "email": email,
         "first_name": _name(person.given_name),
         "last_name": _name(person.family_name),
-        "tenant_id": tenant.id,
     }
     actor = draft.actor
     draft.actor = replace(actor, name="single sign-on", trusted=True)
     try:
-        return users.create(draft, fields)
-    except Invalid as error:
+        if invitation and _is_same(invitations.find(draft, invitation).email, email):
+            user = invitations.accept_with_new_account(draft, invitation, fields, "")
+            return draft.put(replace(user, email_unproven=False))
+        if not settings.join_tenant:
+            raise _refused(settings, person, "No account has that email.")
+        tenant = draft.tenants.named(settings.join_tenant)
+        if tenant is None or not tenant.active:
+            raise _refused(settings, person, "oidc.join_tenant names no active tenant.")
+        return users.create(draft, {**fields, "tenant_id": tenant.id})
+    except (Invalid, Taken) as error:
         raise _refused(settings, person, f"No account can be made for them. {error.message}") from None
     finally:
         draft.actor = actor

@@ -43,7 +43,7 @@ def for_password(draft: Draft, user_id: str, hours: float, *, by_mail: bool = Fa
     return _make(draft, user.id, hours * 3600, sent_to=sent_to, by_admin=not authority.platform)
 
 
-def on_request(draft: Draft, name: str, seconds: float) -> tuple[User, str] | None:
+def on_request(draft: Draft, name: str, seconds: float, leads_to: str = "") -> tuple[User, str] | None:
     """The user of that name or email, and the secret to mail them. Anyone may ask, so this ends and voids nothing."""
     event, user = "user.password_link_asked", draft.users.named(name)
     if user is None:  # what was typed stays out of the trail: it may be a password
@@ -54,7 +54,7 @@ def on_request(draft: Draft, name: str, seconds: float) -> tuple[User, str] | No
     entries.about_user(draft, "sign_in", event, user, detail)
     if hindrance:
         return None
-    return user, _make(draft, user.id, seconds, sent_to=user.email, asked_for=True, by_admin=False)
+    return user, _make(draft, user.id, seconds, sent_to=user.email, asked_for=True, by_admin=False, leads_to=leads_to)
 
 
 def _why_not_on_request(view: View, user: User) -> str:

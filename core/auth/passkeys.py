@@ -71,8 +71,8 @@ def require_room(view: View, user_id: str) -> None:
         raise Invalid(Text("An account can have {most} passkeys. Remove one first.", most=MAX_PER_USER))
 
 
-def creation_options(view: View, site: Site, user: User, secret: Secret) -> dict[str, Any]:
-    """For `navigator.credentials.create`."""
+def creation_options(view: View, site: Site, user: User, secret: Secret, *, verify: bool = False) -> dict[str, Any]:
+    """For `navigator.credentials.create`. Without `verify`, a device that has no sensor at hand may skip its PIN."""
     return {
         "rp": {"id": site.host, "name": "GateKeeper"},
         "user": {
@@ -88,19 +88,24 @@ def creation_options(view: View, site: Site, user: User, secret: Secret) -> dict
         "authenticatorSelection": {
             "residentKey": "required",
             "requireResidentKey": True,
-            "userVerification": "preferred",
+            "userVerification": "required" if verify else "preferred",
         },
         "attestation": "none",
         "timeout": _WAIT_MILLISECONDS,
     }
 
 
-def request_options(site: Site, secret: Secret) -> dict[str, Any]:
+def all_verify(view: View) -> bool:
+    """Whether requiring verification would keep out nobody's key."""
+    return all(passkey.verifies_user for passkey in view.passkeys)
+
+
+def request_options(site: Site, secret: Secret, *, verify: bool = False) -> dict[str, Any]:
     """For `navigator.credentials.get`. They name no credential, and so tell nothing of any account."""
     return {
         "rpId": site.host,
         "challenge": secret.value,
-        "userVerification": "preferred",
+        "userVerification": "required" if verify else "preferred",
         "timeout": _WAIT_MILLISECONDS,
     }
 
@@ -157,25 +162,32 @@ def prove(draft: Draft, site: Site, secret: Secret, answer: str) -> Proof:
             user = draft.users.get(passkey.user_id) if passkey else None
             if passkey is None or user is None:
                 raise ValueError("No such passkey")
-            if credential.response.user_handle != user.id.encode():
+            if credential.response.user_handle not in (None, b"", user.id.encode()):  # some devices leave it out
                 raise ValueError("The passkey names another user")
             _require_unframed(credential.response.client_data_json)
+            is_synced = webauthn.helpers.parse_authenticator_data(credential.response.authenticator_data).flags.be
             used = webauthn.verify_authentication_response(
                 credential=credential,
                 expected_challenge=_bytes(secret.value),
                 expected_rp_id=site.host,
                 expected_origin=site.origin,
                 credential_public_key=_bytes(passkey.public_key),
-                credential_current_sign_count=passkey.sign_count,  # a count that does not rise shows a copy
-                require_user_verification=passkey.verifies_user,  # or whoever finds it could skip its PIN
+                # A count that does not rise shows a copy. A synced passkey is one, and each device counts for itself.
+                credential_current_sign_count=0 if is_synced else passkey.sign_count,
             )
     except _BadAnswer as error:
         message = Text("That passkey was not accepted. It may have been removed. Try another, or sign in another way.")
+        if user:
+            message = Text("That passkey was not accepted. Try again, or sign in another way.")
         raise Unproven(message, "passkey_not_valid", f"Passkey refused: {error}", user) from None
+    # A synced one opens only on a device that is unlocked. Whoever finds a security key could skip its PIN.
+    if passkey.verifies_user and not (used.user_verified or is_synced):
+        message = Text("Your device did not check that it is you. Use the passkey again, and it will ask.")
+        raise Unproven(message, "passkey_not_verified", "Passkey refused: It did not verify its user.", user)
     challenges.close(draft, secret)
     draft.put(replace(passkey, sign_count=used.new_sign_count, used_at=time.time()))
-    # Not `used.user_verified`: a PIN that was set since may be a finder's (uvInitialized in WebAuthn, 7.2).
-    return Proof(user.id, passkey, is_two_factors=passkey.verifies_user)
+    # Not by `used.user_verified` alone: a PIN that was set since may be a finder's (uvInitialized in WebAuthn, 7.2).
+    return Proof(user.id, passkey, is_two_factors=passkey.verifies_user and used.user_verified)
 
 
 def rename(draft: Draft, passkey_id: str, name: str) -> None:

@@ -55,7 +55,7 @@ class PasswordLinks:
 
         return sorted({user.id for user in users if is_due(user)})
 
-    async def ask(self, actor: Actor, name: str, language: str) -> None:
+    async def ask(self, actor: Actor, name: str, language: str, leads_to: str = "") -> None:
         """Does the same for every name. The account is only looked for later, when nobody is timing it."""
         self._mailer.require_set_up()
         name = name.strip()[:_LONGEST_NAME]
@@ -68,14 +68,14 @@ class PasswordLinks:
         throttle.check(self._state.view)
         await self._state.change(actor, count)
         stranger = replace(actor, name="", user_id=None, before_commit=None)
-        self._mailer.in_background(self._answer(stranger, name, language))
+        self._mailer.in_background(self._answer(stranger, name, language, leads_to))
 
-    async def _answer(self, stranger: Actor, name: str, language: str) -> None:
+    async def _answer(self, stranger: Actor, name: str, language: str, leads_to: str) -> None:
         # At a moment that cannot be foreseen, or the work would show in the time of the next request.
         await self._mailer.pause(secrets.SystemRandom().uniform(0.1, 1) * LONGEST_DELAY_SECONDS)
         with suppress(Unavailable):  # the log tells of the store's fault
             seconds = min(ASKED_SECONDS, self._settings.link_hours * 3600)
-            if made := await self._state.change(stranger, links.on_request, name, seconds):
+            if made := await self._state.change(stranger, links.on_request, name, seconds, leads_to):
                 user, secret = made
                 link = self._mailer.link(links.path(secret))
                 language = language or self._mailer.language_for(user)

@@ -90,6 +90,8 @@ class OidcSettings(Struct, frozen=True):
     client_secret: str = ""
     name: str = ""
     join_tenant: str = ""
+    trust_emails: bool = False
+    client_auth: Literal["auto", "client_secret_basic", "client_secret_post"] = "auto"
 
     @property
     def label(self) -> str:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from typing import TypeVar
-from urllib.parse import quote
 
 from gatekeeper.core.access.applications import applications_of
 from gatekeeper.core.auth import api_keys, sessions
@@ -16,6 +15,7 @@ from gatekeeper.handlers.base import Access
 from gatekeeper.handlers.pages.base import SESSION_COOKIE, PageHandler
 from gatekeeper.handlers.pages.forms import FormPage, Question, confirmed, password_fields
 from gatekeeper.handlers.pages.standing import standing_of
+from gatekeeper.handlers.pages.way_back import with_next
 from gatekeeper.handlers.pages.widgets import ACTION_OPTIONS, Field
 from gatekeeper.stores.records import ApiKey, Session, User
 
@@ -36,12 +36,16 @@ class AsksAgain(FormPage):
     def proof_fields(self) -> list[Field]:
         return [CURRENT_PASSWORD] if self.caller.user.password_hash else []
 
+    @property
+    def back(self) -> str:
+        """Where this step leads."""
+        return self.path_to(self.asked_next) or "/account/"
+
     async def get(self, *path: str) -> None:
         if self.proof_fields or is_recent(self.session):
             await self.show(*path)
         else:
-            here = quote(self.application.local_path(self.request.path))
-            self.go(f"/login/?prompt=login&next={here}", Text("For this step, please sign in again."))
+            self.go(with_next("/login/?prompt=login", self.reopened), Text("For this step, please sign in again."))
 
     async def once_confirmed(self, then: Callable[[Draft, User], T]) -> T:
         return await self.gateway.sign_in.confirm_in(self.session, self.actor, self.sent("current_password"), then)
@@ -86,7 +90,7 @@ class PasswordPage(FormPage):
         passwords = (self.sent("current_password"), self.new_password("new_password"))
         await self.gateway.sign_in.change_password(self.actor, self.caller.user, *passwords)
         self.clear_cookie(SESSION_COOKIE)
-        self.go("/login/", Text("Your password is changed. Sign in with the new one."))
+        self.go(self.onward("/login/"), Text("Your password is changed. Sign in with the new one."))
 
 
 class NewKeyPage(FormPage):

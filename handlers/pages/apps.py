@@ -6,6 +6,7 @@ from gatekeeper.core.auth.second_factor import must_enrol
 from gatekeeper.core.auth.secrets import digest
 from gatekeeper.core.directory import public_urls
 from gatekeeper.handlers.pages.base import SECOND_FACTOR, SESSION_COOKIE, PageHandler
+from gatekeeper.handlers.pages.way_back import with_next
 from gatekeeper.handlers.proxy.headers import APPS_COOKIE
 
 
@@ -20,13 +21,14 @@ async def go_on(page: PageHandler, wanted: str, landing: str, secret: str = "") 
 
     `secret` is that of a session which has just begun. Without one, it is the page's own session.
     """
+    page.keep_next("")
     if any(service.browser for service in page.view.services):
         secret = secret or _carried_secret(page)
         page.set_cookie(APPS_COOKIE, await page.application.apps.cookie_for(secret), **_reach(page))
     if not name_at(page, wanted):
         page.go(landing)
     elif page.user and must_enrol(page.view, page.gateway.settings.login, page.user):
-        page.go(SECOND_FACTOR)
+        page.go(with_next(SECOND_FACTOR, wanted))
     else:
         page.redirect(wanted)
 

@@ -19,10 +19,11 @@ from gatekeeper.core.files import spreadsheet
 from gatekeeper.core.languages import ENGLISH, Plural, Text, translate
 from gatekeeper.core.memory.view import View
 from gatekeeper.core.pacing import in_slices
-from gatekeeper.handlers.base import Access
+from gatekeeper.handlers.base import Access, methods_of
 from gatekeeper.handlers.pages import assets, widgets
 from gatekeeper.handlers.pages.repeats import ONCE_HTML, AnswersOnce
 from gatekeeper.handlers.pages.viewer import ZONE_COOKIE, KnowsViewer
+from gatekeeper.handlers.pages.way_back import KnowsWayBack, with_next
 from gatekeeper.handlers.pages.widgets import Field
 from gatekeeper.handlers.proxy.headers import OWN_COOKIES
 from gatekeeper.stores.records import Session
@@ -33,6 +34,7 @@ SESSION_COOKIE = f"{OWN_COOKIES}session"
 XSRF_COOKIE = f"{OWN_COOKIES}xsrf"
 NOTICE_COOKIE = f"{OWN_COOKIES}notice"
 BROWSER_COOKIE = f"{OWN_COOKIES}browser"
+CHOOSE_COOKIE = f"{OWN_COOKIES}choose"
 
 # For a form that leads off the gateway. Chromium holds every later redirect to form-action, whoever sends it.
 LEAVING_POLICY = (
@@ -43,11 +45,12 @@ POLICY = f"{LEAVING_POLICY}; form-action 'self'"
 SECOND_FACTOR = "/account/second-factor/"
 NEW_PASSKEY = "/account/passkeys/new/"
 
+_CHOICE_SECONDS = 90 * 86400
 _FROM_ELSEWHERE = ("cross-site", "same-site")
 _SECRET = re.compile(r"[\w-]{43}", re.A)
 
 
-class PageHandler(AnswersOnce, KnowsViewer):
+class PageHandler(AnswersOnce, KnowsViewer, KnowsWayBack):
     carried_sessions: Sequence[Session] = ()  # `session`, and any that a cookie from earlier settings still holds
     caller: Caller  # set if the route is not for anyone
     rejection: Refusal | None = None  # of the form that was just sent
@@ -85,31 +88,35 @@ class PageHandler(AnswersOnce, KnowsViewer):
 
     async def _note_switch(self) -> None:
         """Mails follow the switch too, if it was pressed on a page of ours."""
-        user, is_ours = self.user, self.request.headers.get("Sec-Fetch-Site") not in _FROM_ELSEWHERE
-        if user and is_ours and self.switched_to not in ("", user.language):
+        user = self.user
+        if user and not self.is_from_elsewhere and self.switched_to not in ("", user.language):
             await self.gateway.state.change(self.actor, users.note_language, user.id, self.switched_to)
 
     def _require_access(self) -> None:
         if self.user is None:
             login, home = ("/login/", "/account/") if self.access is Access.USER else ("/admin/login/", "/admin/")
-            if self.request.method == "POST":
-                self.go(
-                    f"{login}?next={home}",
-                    Text("Your session had ended, so that was not done. Sign in, and try again."),
-                )
-            else:
-                self.go(f"{login}?next={quote(self.application.local_path(str(self.request.uri)))}")
+            notice = Text("Your session had ended, so that was not done. Sign in, and try again.")
+            self.go(with_next(login, self.reopened or home), notice if self.request.method == "POST" else "")
         elif self.must_enrol and self.route not in (SECOND_FACTOR, NEW_PASSKEY):
-            self.go(SECOND_FACTOR)
+            self.go(with_next(SECOND_FACTOR, self.reopened))
         elif self.access is not Access.USER:
             authority = self.authority  # which refuses all but admins
             if self.access is Access.PLATFORM_ADMIN:
                 authority.require_platform("do this")
 
+    @property
+    def reopened(self) -> str:
+        """The page to come back to: this one or, if it only takes a form, the one that had the form."""
+        if "GET" in methods_of(type(self)):
+            return self.if_known(self.application.local_path(str(self.request.uri)))
+        referrer = self.request.headers.get("Referer", "")
+        path = referrer.removeprefix(self.public_url) if referrer.startswith(f"{self.public_url}/") else ""
+        return "" if path.partition("?")[0] == self.application.local_path(self.request.path) else self.if_known(path)
+
     def _require_own_form(self) -> None:
         try:
             # A neighbouring host or port can plant cookies, and so forge the token. Browsers tell of that.
-            if self.request.headers.get("Sec-Fetch-Site") in _FROM_ELSEWHERE:
+            if self.is_from_elsewhere:
                 raise HTTPError(403)
             self.check_xsrf_cookie()
         except HTTPError:
@@ -118,7 +125,7 @@ class PageHandler(AnswersOnce, KnowsViewer):
     def _why_not_own(self) -> str:
         """Where the cookie cannot come at all, a reload would not help."""
         configured, headers = self.gateway.settings.server.public_url, self.request.headers
-        if self.get_cookie(XSRF_COOKIE) or headers.get("Sec-Fetch-Site") in _FROM_ELSEWHERE:
+        if self.get_cookie(XSRF_COOKIE) or self.is_from_elsewhere:
             return Text("This form has expired, or came from another site. Go back, reload the page, and try again.")
         if configured.lower().startswith("https:") and headers.get("Origin", "").startswith("http:"):
             return Text(
@@ -129,6 +136,10 @@ class PageHandler(AnswersOnce, KnowsViewer):
             "just that address, and try again.",
             url=self.public_url,
         )
+
+    @property
+    def is_from_elsewhere(self) -> bool:
+        return self.request.headers.get("Sec-Fetch-Site") in _FROM_ELSEWHERE
 
     @property
     def view(self) -> View:
@@ -201,10 +212,23 @@ class PageHandler(AnswersOnce, KnowsViewer):
 
     def go(self, path: str, notice: str = "") -> None:
         if notice:
-            to_console = path.startswith("/admin/") and not path.startswith("/admin/login/")
-            notice = translate(notice, ENGLISH if to_console else self.own_language)
-            self.set_cookie(NOTICE_COOKIE, quote(notice[:300], safe=""), max_age=60)
+            self.leave_notice(path, notice)
         self.redirect(self.url(path), status=302)
+
+    def leave_notice(self, path: str, notice: str) -> None:
+        to_console = path.startswith("/admin/") and not path.startswith("/admin/login/")
+        notice = translate(notice, ENGLISH if to_console else self.own_language)
+        self.set_cookie(NOTICE_COOKIE, quote(notice[:300], safe=""), max_age=60)
+
+    def allow_leaving(self, wanted: str) -> None:
+        """For a page whose form may lead there."""
+        if wanted and not wanted.startswith("/"):
+            self.set_header("Content-Security-Policy", LEAVING_POLICY)
+
+    def offer_choice_of_account(self, stage: str = "due") -> None:
+        """At this browser's next sign-in through the provider, which would otherwise pick the same one unasked."""
+        if self.gateway.settings.oidc.issuer:
+            self.set_cookie(CHOOSE_COOKIE, stage, max_age=_CHOICE_SECONDS)
 
     def language_links(self) -> list[tuple[str, str, str]]:
         """None on an answer that could not be had again, such as one that shows a secret."""
@@ -235,6 +259,7 @@ class PageHandler(AnswersOnce, KnowsViewer):
             "handler": self,
             "url": self.url,
             "here": lambda path="", **changes: self.url(self.with_query(path, **changes)),
+            "with_next": lambda path, wanted: self.url(with_next(path, wanted)),
             "static": lambda name: self.url(f"/static/{name}?v={assets.STATIC[name].version}"),
             "xsrf": lambda: self.xsrf_form_html() + ONCE_HTML,
             "part": lambda name, /, **values: self.render_string(f"parts/{name}.html", **values),

@@ -1,9 +1,7 @@
 """The one place through which every way of signing in leads a browser on."""
 
-import re
 from collections.abc import Callable
 from typing import TypeVar
-from urllib.parse import quote
 
 from msgspec.structs import replace
 from tornado.httputil import url_concat
@@ -16,16 +14,13 @@ from gatekeeper.core.languages import Text
 from gatekeeper.core.memory.draft import Draft
 from gatekeeper.handlers.base import Access
 from gatekeeper.handlers.pages import apps
-from gatekeeper.handlers.pages.base import LEAVING_POLICY, SESSION_COOKIE
+from gatekeeper.handlers.pages.base import SESSION_COOKIE
 from gatekeeper.handlers.pages.forms import FormPage
 from gatekeeper.handlers.pages.widgets import Field
 from gatekeeper.stores.records import Session, User
 
 T = TypeVar("T")
 Evidence = Attempt | Callable[[Draft], Proof]  # a password, or what checks another proof
-
-# Browsers read a backslash as a slash and skip tabs and newlines, so "/\host" would leave the site.
-_LOCAL_PATH = re.compile(r"/(?!/)[^\\\x00-\x20\x7f]*")
 
 
 class BeginsSession(FormPage):
@@ -52,8 +47,7 @@ class Entrance(BeginsSession):
     def next(self) -> str:
         """The name of a login target, a local path, a web application's URL, or nothing. All else is refused."""
         wanted = self.wanted
-        is_known = wanted in self.gateway.settings.login.targets or apps.name_at(self, wanted)
-        if wanted and not is_known and not _LOCAL_PATH.fullmatch(wanted):
+        if wanted != self.if_known(wanted):
             raise Invalid(
                 Text(
                     "This sign-in link leads to an address that this gateway does not know, so it was stopped. If it "
@@ -65,15 +59,16 @@ class Entrance(BeginsSession):
         return wanted
 
     def address_to_reopen(self) -> tuple[str, dict[str, list[bytes]]]:
-        if self.form_path:  # this page's own address would repeat the step that failed
-            return self.form_path, {"next": [self._shown_next.encode()]}
-        return super().address_to_reopen()
+        # With `form_path`, this page's own address would repeat the step that failed.
+        path, query = (self.form_path, {}) if self.form_path else super().address_to_reopen()
+        return path, query | ({"next": [self._shown_next.encode()]} if self._shown_next else {})
 
     async def show(self, *path: str) -> None:
         targets = self.gateway.settings.login.targets
         target = self.next if self.next in targets else apps.name_at(self, self.next)
-        if target:
-            self.set_header("Content-Security-Policy", LEAVING_POLICY)
+        self.allow_leaving(self.next)
+        if self.next:
+            self.keep_next(self.next)
         self._shown_next = self.next
         hidden = {"next": self.next}
         if isinstance(self.rejection, OtpRequired):
@@ -97,6 +92,7 @@ class Entrance(BeginsSession):
             target=target,
             fields=fields,
             hidden=hidden,
+            problem=self.rejection.code if self.rejection else "",
             signed_in=self.caller.user if self.session and self.next in targets else None,
             provider_path=url_concat("/login/oidc/", {name: value for name, value in passed_on.items() if value}),
         )
@@ -124,7 +120,7 @@ class Entrance(BeginsSession):
             raise
 
     def landing(self, user: User) -> str:
-        local = quote(self.application.local_path(self.next), safe="%/?=&:,+;@") if self.next[:1] == "/" else ""
+        local = self.path_to(self.next) if self.next[:1] == "/" else ""
         return local or ("/admin/" if is_admin(user) else "/account/")
 
     async def _hand_over(self, evidence: Evidence, target: str) -> None:

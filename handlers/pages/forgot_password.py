@@ -1,8 +1,10 @@
 """Asking for a password link by mail."""
 
+from gatekeeper.core.auth.challenges import LONGEST_NOTE
 from gatekeeper.core.languages import Text
 from gatekeeper.handlers.base import Access
 from gatekeeper.handlers.pages.forms import FormPage
+from gatekeeper.handlers.pages.way_back import unless_secret
 from gatekeeper.handlers.pages.widgets import Field
 
 
@@ -15,5 +17,9 @@ class ForgotPasswordPage(FormPage):
 
     async def submit(self, *path: str) -> None:
         """The answer shows nothing of what was typed, so it is the same for all."""
-        await self.gateway.password_links.ask(self.actor, self.sent("username"), self.own_language)
+        # A host's link stays in this browser: the mailbox may be that of the guest's own admin.
+        wanted = unless_secret(self.asked_next) if len(self.asked_next) <= LONGEST_NOTE else ""
+        await self.gateway.password_links.ask(self.actor, self.sent("username"), self.own_language, wanted)
+        if self.asked_next:
+            self.keep_next(self.asked_next)
         self.render("forgot_password.html", fields=[], asked=True)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from typing import Literal
-from urllib.parse import quote
 
 from gatekeeper.core.audit.trail import Concern
 from gatekeeper.core.auth import invitations
@@ -16,6 +15,7 @@ from gatekeeper.handlers.base import Access
 from gatekeeper.handlers.pages.base import SESSION_COOKIE, PageHandler
 from gatekeeper.handlers.pages.entrance import BeginsSession
 from gatekeeper.handlers.pages.forms import Question, ask, password_fields
+from gatekeeper.handlers.pages.way_back import unless_secret, with_next
 from gatekeeper.handlers.pages.widgets import Field
 from gatekeeper.stores.records import Invitation, Session, User
 
@@ -28,6 +28,14 @@ class InvitationPage(BeginsSession):
     async def _invitation(self) -> Invitation:
         await self.gateway.state.catch_up()
         return invitations.find(self.view, self.asked("token"))
+
+    @property
+    def way_back(self) -> str:
+        return unless_secret(super().way_back)  # which may be this very page
+
+    @property
+    def _own_path(self) -> str:
+        return with_next(invitations.path(self.asked("token")), self.way_back)
 
     def _step(self, invitation: Invitation) -> Step:
         if self.user is None or self.session is None or self.asked("new"):
@@ -52,6 +60,7 @@ class InvitationPage(BeginsSession):
         step = self._step(invitation)
         if step == "new password":
             fields = password_fields("password", Text("New password"), Text("New password again"))
+        self.allow_leaving(self.way_back)
         self.render(
             "invitation.html",
             invitation=invitation,
@@ -59,12 +68,13 @@ class InvitationPage(BeginsSession):
             fields=fields,
             step=step,
             not_theirs=invitations.NOT_THEIRS,
-            sign_in=f"/login/?prompt=login&next={quote(invitations.path(self.asked('token')))}",
+            sign_in=with_next("/login/?prompt=login", self._own_path),
+            by_provider=with_next("/login/oidc/", self._own_path),
         )
 
     async def submit(self, *path: str) -> None:
         invitation = await self._invitation()  # before a stranger can make us hash
-        host = self.view.tenants[invitation.tenant_id]
+        host, back = self.view.tenants[invitation.tenant_id], self.path_to(self.way_back) or "/account/"
         if self.sent("confirm"):
             await self._confirm(invitation)
         elif not self.sent("accept"):
@@ -73,11 +83,10 @@ class InvitationPage(BeginsSession):
             self._signed_in()
             guest = await self.gateway.state.change(self.actor, invitations.accept, self.asked("token"))
             if guest.waiting_since is not None:
-                self.go(
-                    invitations.path(self.asked("token")) if self.view.invitations.get(invitation.id) else "/account/"
-                )
+                self.go(self._own_path if self.view.invitations.get(invitation.id) else back)
                 return
-        self.go("/account/", Text("You are now a guest of {tenant}.", tenant=host.name))
+        self.keep_next("")
+        self.go(back, Text("You are now a guest of {tenant}.", tenant=host.name))
 
     def _signed_in(self) -> tuple[User, Session]:
         if self.user is None or self.session is None:

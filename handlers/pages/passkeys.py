@@ -43,7 +43,8 @@ class PasskeyOptions(WithPasskey):
     async def post(self) -> None:
         login = self.gateway.settings.login
         secret = await self.gateway.state.change(self.actor, challenges.issue, login, "passkey", self.browser_secret)
-        self.finish(passkeys.request_options(self.site, secret))
+        verify = bool(self.asked("verify")) or passkeys.all_verify(self.view)
+        self.finish(passkeys.request_options(self.site, secret, verify=verify))
 
     def write_refusal(self, refusal: Refusal) -> None:
         self.set_status(refusal.status)
@@ -75,7 +76,7 @@ class NewPasskeyPage(WithPasskey, AsksAgain):
         intro = Text(
             "A passkey signs you in with your fingerprint, your face or your device's PIN, in place of a password."
         )
-        self.show_form(Text("Add a passkey"), fields, Text("Continue"), "/account/", intro, self.caller.user.username)
+        self.show_form(Text("Add a passkey"), fields, Text("Continue"), self.back, intro, self.caller.user.username)
 
     async def submit(self, *path: str) -> None:
         await (self._finish_adding() if self.sent("challenge") else self._begin_adding())
@@ -87,7 +88,9 @@ class NewPasskeyPage(WithPasskey, AsksAgain):
             passkeys.require_room(draft, user.id)
             return challenges.issue(draft, self.gateway.settings.login, "new passkey", browser, name, self.session.id)
 
-        options = passkeys.creation_options(self.view, self.site, self.caller.user, await self.once_confirmed(begin))
+        secret = await self.once_confirmed(begin)
+        options = passkeys.creation_options(self.view, self.site, self.caller.user, secret, verify=self.must_enrol)
+        self.allow_leaving(self.asked_next)
         self.render("new_passkey.html", name=name, options=msgspec.json.encode(options))
 
     async def _finish_adding(self) -> None:
@@ -95,10 +98,10 @@ class NewPasskeyPage(WithPasskey, AsksAgain):
         answer, name = self.sent("answer"), challenge.note
         added = await self.enrol(passkeys.add, self.site, secret, answer, name)
         if added.verifies_user:
-            self.go("/account/", Text("Your passkey is added."))
+            self.go(self.back, Text("Your passkey is added."))
         else:
             self.go(
-                "/account/",
+                self.back,
                 Text("Your passkey is added. It asks for no PIN or fingerprint, so it is no second factor."),
             )
 

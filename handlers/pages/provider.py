@@ -1,25 +1,31 @@
 """Signing in through the OpenID Connect provider, and linking an account to it."""
 
 import time
+from contextlib import suppress
+from urllib.parse import parse_qsl
 
 from msgspec.structs import replace
 
-from gatekeeper.core.auth import challenges, identities
+from gatekeeper.core.auth import challenges, identities, invitations
 from gatekeeper.core.auth.challenges import Secret
-from gatekeeper.core.auth.provider import Provider
+from gatekeeper.core.auth.provider import Person, Provider
 from gatekeeper.core.auth.secrets import digest
-from gatekeeper.core.auth.sign_in import RECENT_SECONDS, Proof
-from gatekeeper.core.errors import Invalid
+from gatekeeper.core.auth.sign_in import RECENT_SECONDS, Proof, Unproven
+from gatekeeper.core.errors import Forbidden, Invalid, NotFound
 from gatekeeper.core.languages import Text
 from gatekeeper.core.memory.draft import Draft
 from gatekeeper.handlers.pages.account import AsksAgain
-from gatekeeper.handlers.pages.base import LEAVING_POLICY, PageHandler
+from gatekeeper.handlers.pages.base import CHOOSE_COOKIE, LEAVING_POLICY, PageHandler
 from gatekeeper.handlers.pages.console.people import UserStep
 from gatekeeper.handlers.pages.entrance import Entrance
 from gatekeeper.handlers.pages.forms import Question, confirmed
-from gatekeeper.stores.records import Challenge, User
+from gatekeeper.handlers.pages.way_back import NEXT_COOKIE, unless_secret
+from gatekeeper.stores.records import Challenge, Invitation, User
 
 CALLBACK = "/login/oidc/callback/"
+
+_NEXT_COOKIE = f"{NEXT_COOKIE}_provider"  # outlasts the challenge, for whoever comes back late or again
+_ASKED = "asked"  # in CHOOSE_COOKIE, while the provider has the request for a choice
 
 
 def _provider(page: PageHandler) -> Provider:
@@ -34,16 +40,37 @@ class ProviderStep(Entrance):
     async def get(self, *path: str) -> None:
         await self.post()
 
+    @property
+    def invitation_query(self) -> dict[str, str]:
+        """Empty unless the sign-in leads to an invitation."""
+        path, _, query = self.next.partition("?")
+        return dict(parse_qsl(query)) if path == "/invitation/" else {}
+
+    async def leave(self, *, afresh: bool, choose: bool = False) -> None:
+        login, browser = self.gateway.settings.login, self.browser_secret
+        note = digest(self.next) if self.invitation_query else self.next  # the store holds no link's secret
+        secret = await self.gateway.state.change(self.actor, challenges.issue, login, "provider", browser, note)
+        address = await _provider(self).address_for(
+            secret, afresh=afresh, choose=choose, joins=bool(self.invitation_query)
+        )
+        self.keep_next(self.next, _NEXT_COOKIE)
+        self.redirect(address)
+
 
 class ProviderLogin(ProviderStep):
     async def submit(self, *path: str) -> None:
-        login, browser = self.gateway.settings.login, self.browser_secret
-        secret = await self.gateway.state.change(self.actor, challenges.issue, login, "provider", browser, self.next)
-        self.redirect(await _provider(self).address_for(secret, afresh=self.asked("prompt") == "login"))
+        if self.invitation_query and self.is_from_elsewhere:  # nobody becomes a guest without seeing of whom
+            self.go(self.path_to(self.next))
+            return
+        afresh, choose = self.asked("prompt") == "login", bool(self.get_cookie(CHOOSE_COOKIE))
+        if choose and not afresh:
+            self.offer_choice_of_account(_ASKED)
+        await self.leave(afresh=afresh, choose=choose)
 
 
 class ProviderCallback(ProviderStep):
     _challenge: Challenge | None = None
+    _invitation: Invitation | None = None
     _remembered = True
 
     def begin_session(self, draft: Draft, user: User) -> tuple[User, str]:
@@ -53,25 +80,42 @@ class ProviderCallback(ProviderStep):
 
     @property
     def wanted(self) -> str:
-        return self._challenge.note if self._challenge else ""
+        kept, challenge = self.kept_next(_NEXT_COOKIE), self._challenge
+        return kept if challenge is None or challenge.note == digest(kept) else self.if_known(challenge.note)
+
+    def landing(self, user: User) -> str:
+        invitation = self._invitation
+        if invitation is None or self.view.invitations.get(invitation.id):
+            return super().landing(user)
+        path = self.path_to(self.if_known(self.invitation_query.get("next", ""))) or "/account/"
+        host = self.view.tenants[invitation.tenant_id]
+        self.leave_notice(path, Text("You are now a guest of {tenant}.", tenant=host.name))
+        return path
 
     async def show(self, *path: str) -> None:
         if self.rejection and self._challenge and self._challenge.session_id:
             raise self.rejection  # of a link, for someone who is signed in already
+        if isinstance(self.rejection, Unproven | Forbidden):
+            self.offer_choice_of_account()
         await super().show()
 
     async def submit(self, *path: str) -> None:
         state, settings = self.gateway.state, self.gateway.settings.oidc
         secret = Secret("provider", self.browser_secret, self.asked("state"))
+        if self.user and not self.view.challenges.get(secret.id):  # they have gone back to a sign-in that is over
+            notice = Text("You are signed in as {username}.", username=self.user.username)
+            self.go(self.path_to(unless_secret(self.next)) or "/account/", notice)
+            return
         session_id = self.session.id if self.session else ""
         challenge = self._challenge = await state.change(self.actor, challenges.spend, secret, session_id)
         if self.asked("error") or not self.asked("code"):
-            cause = f"It answered {self.asked('error')[:40]!a}."
-            raise Invalid(
-                Text("{provider} did not sign you in.", provider=settings.label), code="provider_refused", cause=cause
-            )
-        person = await _provider(self).person(secret, self.asked("code"), self.asked("iss"))
+            await self._turned_away(challenge)
+            return
+        person = await _provider(self).person(secret, self.asked("code"), self.asked("iss"), self._is_enough)
         self._remembered = not person.has_proved_since(time.time() - RECENT_SECONDS)
+        token = self.invitation_query.get("token", "")
+        with suppress(NotFound):
+            self._invitation = invitations.find(self.view, token)
 
         def link(draft: Draft) -> None:
             challenges.close(draft, secret)
@@ -79,13 +123,29 @@ class ProviderCallback(ProviderStep):
 
         def prove(draft: Draft) -> Proof:
             challenges.close(draft, secret)
-            return identities.prove(draft, settings, person)
+            return identities.prove(draft, settings, person, token if self._invitation else "")
 
         if challenge.session_id:
             await state.change(self.actor, link)
             self.go("/account/", Text("You can now sign in with {provider}.", provider=settings.label))
         else:
+            if self.get_cookie(CHOOSE_COOKIE):
+                self.clear_cookie(CHOOSE_COOKIE)
             await self.enter(prove)
+
+    def _is_enough(self, person: Person) -> bool:
+        if self._challenge and self._challenge.session_id:
+            return bool(person.email)  # for a link, which only shows it
+        return identities.is_enough(self.view, self.gateway.settings.oidc, person)
+
+    async def _turned_away(self, challenge: Challenge) -> None:
+        error = self.asked("error")
+        if self.get_cookie(CHOOSE_COOKIE) == _ASKED and error != "access_denied" and not challenge.session_id:
+            self.offer_choice_of_account()  # and so only once
+            await self.leave(afresh=True)  # some refuse select_account, and do not say so beforehand
+            return
+        message = Text("{provider} did not sign you in.", provider=self.gateway.settings.oidc.label)
+        raise Invalid(message, code="provider_refused", cause=f"It answered {error[:40]!a}.")
 
 
 class LinkPage(AsksAgain):
@@ -103,6 +163,7 @@ class LinkPage(AsksAgain):
         secret = await self.once_confirmed(
             lambda draft, _: challenges.issue(draft, login, "provider", browser, session_id=self.session.id)
         )
+        self.keep_next("", _NEXT_COOKIE)
         self.redirect(await _provider(self).address_for(secret, afresh=True))
 
 

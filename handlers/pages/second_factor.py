@@ -50,7 +50,7 @@ class SecondFactorPage(AsksAgain):
             intro = Text("Keep these recovery codes somewhere safe. Each signs you in once if you lose your device.")
             title = Text("Your second factor is on")
             self.render(
-                "secret.html", title=title, intro=intro, label=Text("Recovery codes"), secrets=codes, back="/account/"
+                "secret.html", title=title, intro=intro, label=Text("Recovery codes"), secrets=codes, back=self.back
             )
         else:
             raise Invalid(Text("That set-up has been replaced by a newer one. Start again."))

@@ -17,6 +17,7 @@ from gatekeeper.handlers.pages import apps
 from gatekeeper.handlers.pages.base import SESSION_COOKIE, PageHandler
 from gatekeeper.handlers.pages.entrance import BeginsSession, Entrance
 from gatekeeper.handlers.pages.forms import FormPage, password_fields
+from gatekeeper.handlers.pages.way_back import with_next
 from gatekeeper.handlers.pages.widgets import Field
 from gatekeeper.stores.records import User
 
@@ -75,7 +76,10 @@ class LogoutPage(PageHandler):
                 await self.gateway.state.change(actor, sessions.end, session.id)
         self.clear_cookie(SESSION_COOKIE)
         apps.forget(self)
-        self.go(self.afterwards, Text("You are signed out.") if self.session else "")
+        self.keep_next("")
+        self.offer_choice_of_account()
+        path = self.onward(self.afterwards.partition("?")[0]) if self.asked_next else self.afterwards
+        self.go(path, Text("You are signed out.") if self.session else "")
 
 
 class AdminLogoutPage(LogoutPage):
@@ -106,7 +110,8 @@ class SetupPage(BeginsSession):
 
         self.user, secret = await self.gateway.state.change(self.actor, create)
         self.set_cookie(SESSION_COOKIE, secret)
-        self.go("/admin/", f"Welcome, {self.user.username}.")
+        self.keep_next("")
+        self.go(self.path_to(self.way_back) or "/admin/", f"Welcome, {self.user.username}.")
 
 
 class SetPasswordPage(FormPage):
@@ -129,8 +134,8 @@ class SetPasswordPage(FormPage):
             links.set_password(draft, self.asked("token"), password_hash)
             note_language(draft, user.id, self.own_language)
 
+        wanted = self.if_known(links.find(self.view, self.asked("token"), setup=False).leads_to) or self.way_back
         await self.gateway.state.change(self.actor, set_password)
         is_someone_else = self.user is not None and self.user.id != user.id  # who would be sent on from there
-        self.go(
-            "/login/?prompt=login" if is_someone_else else "/login/", Text("Your password is set. Sign in with it.")
-        )
+        login = "/login/?prompt=login" if is_someone_else else "/login/"
+        self.go(with_next(login, wanted), Text("Your password is set. Sign in with it."))

@@ -120,7 +120,8 @@ ENGLISH_ONLY = {
         *("links.for_password", "links.on_request", "links._why_not_on_request", "links.why_no_mail"),
         *("invitations.for_guest", "invitations._issue"),
         *("invitations.create", "sessions.log_out", "sessions._begin", "sign_in._why_locked_out", "sign_in._failed"),
-        *("passkeys._reading", "provider._describe", "provider._read", "provider.person", "provider._ask"),
+        *("passkeys._reading", "provider._describe", "provider._checked", "provider.person"),
+        *("provider._redeem", "provider._get", "provider._exchange"),
     },
     "handlers/pages": {"edits", "passkeys.ResetPasskeys", "provider.ResetLink"},
 }

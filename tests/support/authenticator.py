@@ -9,7 +9,7 @@ import cbor2
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
 
-PRESENT, VERIFIED, _HAS_KEY = 1, 4, 64
+PRESENT, VERIFIED, SYNCED, _HAS_KEY = 1, 4, 8 | 16, 64
 
 
 def text(value):

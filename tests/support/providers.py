@@ -48,14 +48,16 @@ def new_key():
 class StandIn:
     """Checks the client's secret, PKCE and redirect URI, which the real one's tests cannot all show."""
 
-    def __init__(self, cleanup):
+    def __init__(self, cleanup, **serving):
         self.keys = {"first": new_key()}  # those that it publishes
         self.described = {}  # changes to its description
         self.userinfo = None
+        self.takes = ""  # the client's secret only so: "post", or "raw" for a Basic header that it does not decode
+        self.token_answer = dict  # makes the answer from the proper one
         self.answers = {}  # by path: a status and a body, in place of the proper ones
         self.asked = []
         self._codes = {}
-        self.issuer = http.serve(web.Application([(".*", _Handler, {"provider": self})]), cleanup)
+        self.issuer = http.serve(web.Application([(".*", _Handler, {"provider": self})]), cleanup, **serving)
         self.settings = {"issuer": self.issuer, "client_id": CLIENT_ID, "client_secret": CLIENT_SECRET, "name": "Coop"}
 
     def approve(self, url, sign=None, **claims):
@@ -91,17 +93,20 @@ class StandIn:
 
     def _token(self, request):
         form = dict(parse_qsl(request.body.decode()))
-        if self.described.get("token_endpoint_auth_methods_supported") == ["client_secret_post"]:
+        pair = base64.b64decode(request.headers.get("Authorization", "")[6:]).decode()
+        if self.takes == "post" or self.described.get("token_endpoint_auth_methods_supported") == [
+            "client_secret_post"
+        ]:
             client = [form.get("client_id"), form.get("client_secret")]
         else:
-            client = list(map(unquote_plus, base64.b64decode(request.headers["Authorization"][6:]).decode().split(":")))
+            client = pair.rsplit(":", 1) if self.takes == "raw" else list(map(unquote_plus, pair.split(":")))
         if client != [CLIENT_ID, CLIENT_SECRET]:
             return 401, {"error": "invalid_client"}
         asked, id_token = self._codes.pop(form["code"], ({}, ""))
         hashed = base64.urlsafe_b64encode(hashlib.sha256(form["code_verifier"].encode()).digest()).decode().rstrip("=")
         if (hashed, form["redirect_uri"]) != (asked.get("code_challenge"), asked.get("redirect_uri")):
             return 400, {"error": "invalid_grant"}
-        return 200, {"id_token": id_token, "access_token": "for-userinfo", "token_type": "Bearer"}
+        return 200, self.token_answer({"id_token": id_token, "access_token": "for-userinfo", "token_type": "Bearer"})
 
 
 class _Handler(web.RequestHandler):

@@ -150,7 +150,7 @@ async def test_an_admin_who_must_enrol_a_second_factor_is_led_there_first(make_w
     login = SETTINGS["login"] | {"require_otp_for_admins": True}
     world = await with_wiki(await make_world(**SETTINGS | {"login": login}))
     page = await Visitor(world).log_in("admin", next=WIKI)
-    assert page.location == "/account/second-factor/"
+    assert page.location == f"/account/second-factor/?next={WIKI.replace(':', '%3A')}"
     assert (await check(world, page.cookies[APPS_COOKIE].value)).status == 401
 
 

@@ -154,7 +154,7 @@ async def test_where_it_is_required_an_admin_can_do_nothing_but_enrol(make_world
     assert (await admin.log_in("olives_admin", "/login/?next=FarmCalendar")).location is None
     await admin.log_in("olives_admin")
     for answer in (admin.get("/admin/users/export.csv"), admin.post("/account/keys/new/", name="k", actions="view")):
-        assert (await answer).location == FACTOR
+        assert (await answer).location.startswith(f"{FACTOR}?next=/")
     assert len(world.view.api_keys) == 0
     assert "need one before they can go on" in (await admin.get(FACTOR)).text
     await enrol(admin)

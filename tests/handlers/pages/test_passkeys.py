@@ -21,7 +21,7 @@ from tests.handlers.pages.test_safety import JUNK, MARKUP
 from tests.handlers.pages.visitor import Visitor, signed_in, stored
 from tests.handlers.pages.ways_in import CONFIRMED, TARGETS, age, handed_over, trail, who
 from tests.support import processes
-from tests.support.authenticator import PRESENT, VERIFIED, Authenticator, text
+from tests.support.authenticator import PRESENT, SYNCED, VERIFIED, Authenticator, text
 from tests.support.mongod import on_both_stores
 from tests.support.providers import StandIn, new_key
 
@@ -167,7 +167,6 @@ async def test_an_answer_that_is_wrong_in_any_way_is_refused(world):
         {"count": 0},
         {"key": new_key()},
         {"user_handle": text(world.user("admin").id.encode())},
-        {"user_handle": ""},
     )
     for changes in cases:
         assert await arrives_as(world, device, **changes) == 400, changes
@@ -216,11 +215,34 @@ async def test_only_one_that_verifies_its_user_spares_the_code(world):
     assert await who(visitor) == "viewer"
 
 
+async def test_verification_is_asked_for_as_it_is_demanded(world):
+    async def asked(path="/login/passkey/options/"):
+        return json.loads((await visitor.post(path)).body)["userVerification"]
+
+    key, visitor = await device_of(world, "viewer"), Visitor(world)
+    assert await asked() == "required"
+    await device_of(world, "editor", PRESENT)
+    assert await asked() == "preferred"
+    page = await use(visitor, key, flags=PRESENT)
+    assert ("did not check that it is you" in page.text, await who(visitor)) == (True, None)
+    assert await asked(page.find("form", **{"data-passkey": None})[0]["data-options-at"]) == "required"
+
+
+async def test_a_synced_one_may_skip_its_count_its_user_and_its_verification_but_is_then_one_factor(world):
+    phone, closed_laptop = await device_of(world, "viewer", PRESENT | VERIFIED | SYNCED), {"flags": PRESENT | SYNCED}
+    for changes in ({"count": 9}, {"count": 2}, {"count": 0}, {"user_handle": ""}, closed_laptop):
+        assert await arrives_as(world, phone, **changes) == "viewer", changes
+    await enrol(world, "viewer")
+    visitor = Visitor(world)
+    assert (await use(visitor, phone, **closed_laptop)).find("input", name="otp") and not await who(visitor)
+    assert await arrives_as(world, phone) == "viewer"
+
+
 async def test_an_admin_whose_only_second_factor_it_is_gets_in_by_nothing_else(make_world, cleanup):
     provider = StandIn(cleanup)
     world = await make_world(**settings(require_otp_for_admins=True), oidc=provider.settings)
     bare, admin = await device_of(world, "admin", PRESENT), await signed_in(world, "admin")
-    assert (await admin.get("/admin/")).location == "/account/second-factor/"
+    assert (await admin.get("/admin/")).location == "/account/second-factor/?next=/admin/"
     assert (await admin.get("/account/second-factor/")).find("a", href=NEW)
     device, visitor = await device_of(world, "admin"), Visitor(world)
     assert await outcome(world, "admin") == (401, "passkey_required")
@@ -246,7 +268,7 @@ async def test_a_session_that_waited_for_a_second_factor_gains_nothing_by_anothe
     world = await make_world(**settings(require_otp_for_admins=True))
     finder, admin, step = Visitor(world), await signed_in(world, "admin"), "/account/second-factor/"
     await use(finder, await device_of(world, "admin", PRESENT))  # with no password, so it cannot enrol
-    assert (await finder.get("/admin/")).location == step
+    assert (await finder.get("/admin/")).location == f"{step}?next=/admin/"
     if factor == "passkey":
         await add(admin, Authenticator(ORIGIN))
     else:

@@ -82,6 +82,11 @@ async def test_only_the_very_email_and_a_verified_one_finds_an_account(world, pr
         {"email_verified": None},
         {"email": None},
         {"email": "viewer"},
+        {"email": "\ud800@example.org"},
+        {"email": ["viewer@example.org", "other@example.org"]},
+        {"email": None, "upn": "viewer@example.org"},
+        {"email_verified": None, "xms_edov": False},
+        {"email_verified": False, "xms_edov": True},
         {"email": "boss@example.org"},
         {"email": "straße@example.org"},
         {"email": "ｖiewer@example.org"},
@@ -92,13 +97,13 @@ async def test_only_the_very_email_and_a_verified_one_finds_an_account(world, pr
     assert (len(world.view.identities), len(world.view.sessions), len(await trail(world, "sign_in.failed"))) == (
         0,
         0,
-        10,
+        15,
     )
 
 
 async def test_the_email_may_be_in_the_userinfo_alone(world, provider):
     provider.userinfo = {"sub": "another", "email": "editor@example.org", "email_verified": True}
-    assert await arrives_as(world, provider, email=None) == 502
+    assert await arrives_as(world, provider, email=None) == 400
     provider.userinfo = {"sub": "one", "email_verified": True}
     assert await arrives_as(world, provider, email_verified=None) == 400
     provider.userinfo = {"sub": "one", "email": "editor@example.org", "email_verified": "true"}
@@ -191,7 +196,7 @@ async def test_a_second_factor_is_asked_for_as_before(make_world, provider):
     admin = {"sub": "two", "email": "admin@example.org"}
     assert "Admins need a second factor" in (await come_back(visitor, provider, "?next=FarmCalendar", **admin)).text
     await come_back(visitor, provider, **admin)
-    assert (await visitor.get("/admin/")).location == "/account/second-factor/"
+    assert (await visitor.get("/admin/")).location == "/account/second-factor/?next=/admin/"
 
 
 async def test_a_return_counts_once_in_time_and_in_the_browser_that_left(world, provider):
@@ -236,9 +241,9 @@ async def test_an_id_token_that_is_wrong_in_any_way_is_refused(world, provider):
         {"nonce": "another"},
         {"sub": ""},
         {"sub": "a\x00"},
-        {"sub": 1},
-        {"email": ["viewer@example.org"]},
-        {"email": "\ud800@example.org"},
+        {"sub": True},
+        {"nbf": now + 3600},
+        {"exp": "soon"},
         {"exp": float("inf")},
         *({name: None} for name in ("iss", "aud", "exp", "iat", "nonce", "sub")),
         {"sign": lambda claims: jwt.encode(claims, None, "none")},
@@ -280,7 +285,7 @@ async def test_the_issuer_that_comes_with_the_code_must_be_ours(world, provider)
 
 async def test_a_broken_provider_is_told_of_and_leaves_passwords_working(world, provider, monkeypatch):
     for described in (
-        {"issuer": provider.issuer + "/"},
+        {"issuer": provider.issuer + "/other"},
         {"token_endpoint": "ftp://127.0.0.1/token"},
         {"authorization_endpoint": "javascript:alert(1)"},
         {"authorization_endpoint": f"{provider.issuer}/a\r\nb"},
