@@ -51,4 +51,5 @@ async def test_it_signs_in_administers_and_reads_every_answer(world, cleanup, tm
     reads = [name for name in calls if name.startswith("get_") and needs_no_argument(calls[name])]
     assert {"get_api_me", "get_api_admin_users", "get_api_admin_audit", "get_metrics"} < set(reads)
     for name in reads:
-        assert await call(name, 200) is not None
+        about = {"scope": f"farm:{world.ids['A']}"} if name == "get_api_admin_access" else {}  # or about a record
+        assert await call(name, 200, **about) is not None
