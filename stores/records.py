@@ -397,6 +397,7 @@ class UnsentMail(Expiring, frozen=True, kw_only=True):
     user_id: str | None = None
     queued_at: float = 0
     error: str = ""  # empty while it waits
+    delayed_by: str = ""  # why its last try was put off
 
 
 class Receipt(Expiring, frozen=True, kw_only=True):

@@ -5,11 +5,10 @@ import re
 import ssl
 from contextlib import suppress
 from datetime import UTC, datetime
-from email.headerregistry import Address
+from email.header import Header
 from email.message import EmailMessage
-from email.policy import SMTP, SMTPUTF8
-from email.utils import make_msgid
-from encodings import idna
+from email.policy import SMTP
+from email.utils import make_msgid, quote
 from urllib.parse import urlsplit
 
 import aiosmtplib
@@ -21,10 +20,14 @@ from gatekeeper.upstream.tls import client_context
 
 _STATUS = re.compile(r"[245]\.\d{1,3}\.\d{1,3}\b")  # RFC 3463
 _CLOSING = 421
+_PLAIN = re.compile(r"(?!.*=\?)(?=.{0,68}$)[!-~]+( [!-~]+)*")  # fits a line, and no reader would decode or trim it
+_OTHER_NAME, _OUT_OF_DATE = (62, 64), (9, 10)  # OpenSSL's X509_V_ERR codes
 
 
 class NotSent(Exception):
     """Its text is for admins and the log. It never has the server's own words, which may quote a login or a link."""
+
+    is_temporary = False
 
 
 class ServerUnusable(NotSent):
@@ -46,6 +49,9 @@ class Courier:
             self._tls = client_context(settings.mail.ca_file)
         except OSError:
             raise ServerUnusable("mail.ca_file cannot be read as certificates in PEM.") from None
+        # This machine's server may do without TLS, so a check would keep nobody out. Few are certified as localhost.
+        if self._server.encryption == "starttls if offered" and not (self._server.password or settings.mail.ca_file):
+            self._tls.check_hostname, self._tls.verify_mode = False, ssl.CERT_NONE
 
     async def deliver(self, letter: Letter) -> None:
         recipient = _with_ascii_domain(letter.recipient)
@@ -53,7 +59,7 @@ class Courier:
         client = self._client = self._client or await self._connect()
         is_ascii = f"{self._sender}{recipient}".isascii()
         try:
-            message = self._compose(letter, recipient, is_ascii)
+            message = self._compose(letter, recipient)
             await client.sendmail(self._sender, [recipient], message, mail_options=[] if is_ascii else ["SMTPUTF8"])
         except aiosmtplib.SMTPNotSupported:
             raise NotSent("The mail server takes only addresses in ASCII.") from None
@@ -63,7 +69,9 @@ class Courier:
             # Servers take only so many mails on one connection.
             if is_reused and (isinstance(error, aiosmtplib.SMTPSenderRefused | ConnectionError) or _is_closing(error)):
                 return await self.deliver(letter)
-            raise self._failure(error) from None
+            # What is temporary may be this letter's alone, and must not keep the others back.
+            is_general = isinstance(error, aiosmtplib.SMTPSenderRefused) and not _is_temporary(error)
+            raise self._failure(error, ServerUnusable if is_general else NotSent) from None
 
     async def _connect(self) -> aiosmtplib.SMTP:
         server = self._server
@@ -83,12 +91,15 @@ class Courier:
             if server.encryption.startswith("starttls") and client.supports_extension("starttls"):
                 await client.starttls()
             elif server.encryption == "starttls":
-                raise ServerUnusable("The mail server offers no STARTTLS, so nothing was sent to it.")
+                raise ServerUnusable(
+                    "The mail server offers no STARTTLS, so nothing was sent to it. Use its port 587, or smtps://. "
+                    "For a relay on a network that you trust, add ?starttls=no to mail.url."
+                )
             if server.username:
                 await self._log_in(client)
         except (aiosmtplib.SMTPException, OSError, ServerUnusable) as error:
             self.drop()
-            raise ServerUnusable(str(error if isinstance(error, ServerUnusable) else self._failure(error))) from None
+            raise (error if isinstance(error, ServerUnusable) else self._failure(error, ServerUnusable)) from None
         return client
 
     async def _log_in(self, client: aiosmtplib.SMTP) -> None:
@@ -97,38 +108,66 @@ class Courier:
             raise ServerUnusable("The mail server offers no login by password, but mail.url has one.")
         await client.login(self._server.username, self._server.password)
 
-    def _failure(self, error: Exception) -> NotSent:
-        match error:
-            case aiosmtplib.SMTPRecipientRefused():
-                return NotSent(f"The mail server refused this recipient ({_codes(error)}).")
-            case aiosmtplib.SMTPDataError():
-                return NotSent(f"The mail server refused this mail ({_codes(error)}).")
-            case aiosmtplib.SMTPSenderRefused():
-                text = f"The mail server refused mail.sender, or wants a login ({_codes(error)})."
-            case aiosmtplib.SMTPAuthenticationError():
-                text = f"The mail server refused the user and password of mail.url ({_codes(error)})."
-            case aiosmtplib.SMTPResponseException():
-                text = f"The mail server turned the gateway away ({_codes(error)})."
-            case TimeoutError():
-                text = "The mail server did not answer in time (mail.silence_seconds). Port 465 needs smtps://."
-            case _:
-                text = _connection_fault(error)
-        return ServerUnusable(text)
+    def _failure(self, error: Exception, kind: type[NotSent]) -> NotSent:
+        failure = kind(self._in_words(error))
+        failure.is_temporary = _is_temporary(error)
+        return failure
 
-    def _compose(self, letter: Letter, recipient: str, is_ascii: bool) -> bytes:
-        message = EmailMessage(SMTP if is_ascii else SMTPUTF8)
-        message["From"] = _address(self._sender, self._sender_name)
-        message["To"] = _address(recipient)
-        message["Subject"] = _as_header_text(letter.subject)
+    def _in_words(self, error: Exception) -> str:
+        begins_with_tls = self._server.encryption == "tls"
+        match _tls_fault(error) or error:
+            case ssl.SSLCertVerificationError() as fault:
+                return self._about_certificate(fault.verify_code)
+            case ssl.SSLError(reason="WRONG_VERSION_NUMBER" | "RECORD_LAYER_FAILURE") if begins_with_tls:
+                return "TLS with the mail server failed: this port begins without it. Write smtp:// in mail.url."
+            case ssl.SSLError():
+                return "TLS with the mail server failed. It must offer TLS 1.2 or 1.3, and need no client certificate."
+            case aiosmtplib.SMTPRecipientRefused() as refusal:
+                return f"The mail server refused this recipient ({_codes(refusal)})."
+            case aiosmtplib.SMTPDataError() as refusal:
+                return f"The mail server refused this mail ({_codes(refusal)})."
+            case aiosmtplib.SMTPSenderRefused() as refusal if not _is_temporary(refusal):
+                return f"The mail server refused mail.sender, or wants a login ({_codes(refusal)})."
+            case aiosmtplib.SMTPAuthenticationError() as refusal if not _is_temporary(refusal):
+                return f"The mail server refused the user and password of mail.url ({_codes(refusal)})."
+            case aiosmtplib.SMTPResponseException() as refusal:
+                return f"The mail server turned the gateway away ({_codes(refusal)})."
+            case aiosmtplib.SMTPConnectTimeoutError() if not begins_with_tls:
+                return "The mail server did not answer in time (mail.silence_seconds). Port 465 needs smtps://."
+            case TimeoutError():
+                return "The mail server did not answer in time (mail.silence_seconds)."
+            case aiosmtplib.SMTPConnectError():
+                return "The mail server cannot be reached. See the host and the port in mail.url."
+        return "The mail server broke off the connection."
+
+    def _about_certificate(self, code: int) -> str:
+        problem = "is not trusted. Name its authority in mail.ca_file."
+        if code in _OTHER_NAME:
+            problem = "is for another name. Write the name that it is for in mail.url."
+        elif code in _OUT_OF_DATE:
+            problem = "has expired, or is not valid yet. Renew it, or set this machine's clock."
+        if self._server.encryption == "starttls if offered":
+            problem += " On this machine you can also add ?starttls=no to mail.url."
+        return f"The mail server's certificate {problem}"
+
+    def _compose(self, letter: Letter, recipient: str) -> bytes:
+        # EmailMessage would drop or add spaces where it folds these, and decode what looks like an encoded word.
+        name = _header_text(self._sender_name, is_name=True)
+        head = (
+            f"From: {name}\r\n <{self._sender}>" if name else f"From: {self._sender}",
+            f"To: {recipient}",
+            f"Subject: {_header_text(letter.subject)}",
+            f"Message-ID: {make_msgid(domain=self._sender.rpartition('@')[2])}",
+        )
+        message = EmailMessage(SMTP)
         message["Date"] = datetime.now(UTC)
-        message["Message-ID"] = make_msgid(domain=self._sender.rpartition("@")[2])
         message["Auto-Submitted"] = "auto-generated"  # RFC 3834: no out-of-office replies
         text = "\n\n".join(letter.paragraphs)
         # Where it can, the link stays whole even in the mail's source.
         is_plain = text.isascii() and max(map(len, letter.paragraphs)) < 998
         message.set_content(text, cte="7bit" if is_plain else "quoted-printable")
         message["Content-Language"] = letter.language
-        return message.as_bytes()
+        return "".join(f"{line}\r\n" for line in head).encode() + message.as_bytes()
 
     async def hang_up(self) -> None:
         if self._client:
@@ -146,22 +185,17 @@ class Courier:
 def _with_ascii_domain(address: str) -> str:
     name, _, domain = address.rpartition("@")
     with suppress(UnicodeError):
-        # The standard library's older IDNA would turn these four letters into another domain's.
-        if not domain.isascii() and not re.search("[ßς\u200c\u200d]", domain.lower()):
-            domain = ".".join(idna.ToASCII(label).decode() for label in domain.split("."))
-    if not (mailbox.is_address(address) and mailbox.is_address(f"{name}@{domain}")):
-        raise NotSent("This is not an address that mail can be sent to.")
-    return f"{name}@{domain}"
+        if mailbox.is_address(address) and mailbox.is_address(spelled := f"{name}@{mailbox.ascii_domain(domain)}"):
+            return spelled
+    raise NotSent("This is not an address that mail can be sent to.")
 
 
-def _address(address: str, name: str = "") -> Address:
-    username, _, domain = address.rpartition("@")
-    return Address(_as_header_text(name), username, domain)
-
-
-def _as_header_text(text: str) -> str:
-    """One line. Python decodes what looks like an encoded word (RFC 2047), line breaks and all, so none may."""
-    return " ".join("".join(letter if letter.isprintable() else " " for letter in text).split()).replace("=?", "= ?")
+def _header_text(text: str, is_name: bool = False) -> str:
+    """As it is, or in encoded words (RFC 2047) that hold its spaces too."""
+    text = mailbox.NOT_IN_HEADERS.sub(" ", text).strip(" ")
+    if not _PLAIN.fullmatch(text):
+        return text and Header(text, "utf-8", header_name="Subject").encode(maxlinelen=76, linesep="\r\n")
+    return f'"{quote(text)}"' if is_name else text
 
 
 def _greeting_name(public_url: str) -> str:
@@ -179,14 +213,14 @@ def _codes(error: aiosmtplib.SMTPResponseException) -> str:
     return f"{error.code} {status[0]}" if status else str(error.code)
 
 
-def _connection_fault(error: BaseException) -> str:
-    cause: BaseException | None = error
-    while cause and not isinstance(cause, ssl.SSLError):
-        cause = cause.__cause__
-    if isinstance(cause, ssl.SSLCertVerificationError):
-        return "The mail server's certificate is not trusted, has expired, or is for another name. See mail.ca_file."
-    if cause:
-        return "TLS with the mail server failed. Port 587 needs smtp://, and port 465 smtps://."
-    if isinstance(error, aiosmtplib.SMTPConnectError):
-        return "The mail server cannot be reached. See the host and the port in mail.url."
-    return "The mail server broke off the connection."
+def _is_temporary(error: Exception) -> bool:
+    """A 4xx answer, or a connection that was refused, dropped or silent. A fault of TLS needs an admin."""
+    if isinstance(error, aiosmtplib.SMTPResponseException):
+        return 400 <= error.code < 500
+    return isinstance(error, OSError) and not _tls_fault(error)
+
+
+def _tls_fault(error: BaseException | None) -> ssl.SSLError | None:
+    while error and not isinstance(error, ssl.SSLError):
+        error = error.__cause__
+    return error if isinstance(error, ssl.SSLError) and not isinstance(error, ssl.SSLEOFError) else None

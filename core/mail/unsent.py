@@ -3,6 +3,8 @@
 import time
 from collections.abc import Iterable
 
+from msgspec.structs import replace
+
 from gatekeeper.core.auth.secrets import digest
 from gatekeeper.core.directory.authority import Authority
 from gatekeeper.core.mail.letters import Letter
@@ -19,6 +21,12 @@ STOPPED = "The gateway stopped before this mail was sent."
 def note_waiting(draft: Draft, letters: Iterable[Letter]) -> None:
     for letter in letters:
         draft.put(_record(letter, ""))
+
+
+def note_delay(draft: Draft, letters: Iterable[Letter], reason: str) -> None:
+    for letter in letters:
+        if waiting := draft.unsent_mails.get(_record(letter, "").id):
+            draft.put(replace(waiting, delayed_by=reason))
 
 
 def note_outcome(draft: Draft, letter: Letter, error: str) -> None:

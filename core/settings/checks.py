@@ -131,7 +131,7 @@ def _mail(settings: Settings) -> Problems:
         mail_url.parse(mail.url)
     except Invalid as error:
         yield "mail.url", error.message
-    if not (mail.sender.isprintable() and mailbox.is_address(mailbox.name_and_address(mail.sender)[1])):
+    if mailbox.NOT_IN_HEADERS.search(mail.sender) or not mailbox.is_address(mailbox.name_and_address(mail.sender)[1]):
         yield "mail.sender", "is needed with mail.url, as gate@example.org or Olive growers <gate@example.org>."
     if not settings.server.public_url:
         yield "server.public_url", "is needed with mail.url: the links in mails begin with it."

@@ -7,6 +7,7 @@ from urllib.parse import unquote, urlsplit
 from msgspec import Struct
 
 from gatekeeper.core.errors import Invalid
+from gatekeeper.core.settings.mailbox import ascii_domain
 from gatekeeper.core.urls.addresses import is_loopback
 
 Encryption = Literal["tls", "starttls", "starttls if offered", "none"]
@@ -33,7 +34,7 @@ class MailServer(Struct, frozen=True):
 def parse(url: str) -> MailServer:
     try:
         parts = urlsplit(url)
-        host, port = parts.hostname or "", parts.port
+        host, port = ascii_domain(parts.hostname or ""), parts.port
         username, password = (unquote(part or "", errors="strict") for part in (parts.username, parts.password))
     except ValueError:
         raise Invalid(_SHAPE) from None

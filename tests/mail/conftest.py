@@ -1,6 +1,6 @@
 import pytest
 
-from gatekeeper.core.mail import password_links
+from gatekeeper.core.mail import mailer, password_links, unsent
 from gatekeeper.stores.interface import AuditQuery
 from tests.commands.conftest import command  # noqa: F401
 from tests.handlers.pages.conftest import open_tab  # noqa: F401
@@ -10,6 +10,7 @@ from tests.support.mail_server import MailServer
 @pytest.fixture(autouse=True)
 def no_delay(monkeypatch):
     monkeypatch.setattr(password_links, "LONGEST_DELAY_SECONDS", 0)
+    monkeypatch.setattr(mailer, "FIRST_RETRY_SECONDS", unsent.WAIT_SECONDS)  # so the first try is the last
 
 
 @pytest.fixture

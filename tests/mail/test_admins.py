@@ -137,7 +137,7 @@ async def test_a_command_waits_for_its_mails_and_names_those_that_fail(world, se
         for name, section in server.settings().items()
         for key, value in section.items()
     }
-    server.refused["bo@example.org"] = "452 4.2.2 Full"
+    server.refused["bo@example.org"] = "552 5.2.2 Full"
     done = await command("user", "import", "users.csv", "--tenant", "olives", "--mail", **variables)
     assert done.returncode == 1 and "No link went to bo@example.org" in done.stderr
     assert "Mailed a password link to ana@example.org." in done.stdout and done.stdout.count("?token=") == 1

@@ -1,6 +1,9 @@
 """The mailer against a real SMTP server."""
 
 import asyncio
+import base64
+import quopri
+import re
 import sys
 from contextlib import AsyncExitStack
 
@@ -49,11 +52,29 @@ async def test_another_machine_without_starttls_gets_no_login_and_no_mail(tmp_pa
 
 
 @pytest.mark.parametrize("tls", ["starttls", "smtps"])
-@pytest.mark.parametrize(("name", "mail"), [("127.0.0.1", {"ca_file": ""}), ("192.0.2.1", {})])
-async def test_a_server_with_a_doubtful_certificate_gets_no_login(tls, name, mail, tmp_path, cleanup, start):
-    server = await MailServer(tmp_path, tls, name).listen(cleanup)
+@pytest.mark.parametrize(
+    ("certificate", "mail", "remedy"),
+    [
+        ({}, {"ca_file": ""}, "is not trusted. Name its authority in mail.ca_file."),
+        ({"certified_for": "192.0.2.1"}, {}, "is for another name. Write the name that it is for in mail.url."),
+        ({"days_left": -1}, {}, "has expired, or is not valid yet. Renew it"),
+    ],
+)
+async def test_a_doubtful_certificate_gets_no_login(tls, certificate, mail, remedy, tmp_path, cleanup, start):
+    server = await MailServer(tmp_path, tls, **certificate).listen(cleanup)
     [error] = await errors(await start(**server.settings(**mail)))
-    assert "certificate is not trusted" in error and (server.logins, server.mails) == ([], [])
+    assert remedy in error and ("?starttls=no" in error) == (tls == "starttls")
+    assert (server.logins, server.mails) == ([], [])
+
+
+async def test_only_this_machine_with_no_login_may_have_any_certificate(tmp_path, cleanup, start, monkeypatch):
+    server = await MailServer(tmp_path, certified_for="192.0.2.1").listen(cleanup)
+    running = await start(**server.settings(url=f"smtp://localhost:{server.port}", ca_file=""))
+    server.needs_login = False
+    assert await errors(running) == [""]
+    await running.gateway.mailer.finish()
+    monkeypatch.setattr(mail_url, "is_loopback", lambda host: False)
+    assert "is not trusted" in (await errors(running))[0] and len(server.mails) == 1
 
 
 async def test_no_secret_is_kept_even_if_the_server_quotes_it(server, start):
@@ -67,7 +88,7 @@ async def test_no_secret_is_kept_even_if_the_server_quotes_it(server, start):
 async def test_each_slip_in_the_settings_is_named(server, start, tmp_path):
     (tmp_path / "junk").write_text("junk")
     for mail, said in [
-        ({"url": f"smtps://127.0.0.1:{server.port}"}, "TLS with the mail server failed"),
+        ({"url": f"smtps://127.0.0.1:{server.port}"}, "Write smtp:// in mail.url"),
         ({"url": f"smtp://127.0.0.1:{server.port}"}, "or wants a login (530 5.7.0)"),
         ({"url": f"smtp://u:p@127.0.0.1:{server.port}?starttls=no"}, "offers no login"),
         ({"ca_file": str(tmp_path / "junk")}, "mail.ca_file cannot be read"),
@@ -115,7 +136,7 @@ async def test_one_letter_passes_a_batch_and_the_queue_is_bounded(server, start,
     [
         ("Μέλισσες {tenant} " * 8, ("Μέλισσες {tenant} " * 8).strip()),
         ("Bees\r\nBcc: eve@example.org\r\n\r\n.\r\n", "Bees Bcc: eve@example.org ."),
-        ("=?utf-8?q?x=0D=0ABcc:_eve@example.org?=", "= ?utf-8?q?x=0D=0ABcc:_eve@example.org?="),
+        ("=?utf-8?q?x=0D=0ABcc:_eve@example.org?=", "=?utf-8?q?x=0D=0ABcc:_eve@example.org?="),
     ],
 )
 async def test_a_name_stays_text_in_the_subject(name, shown, server, start):
@@ -125,12 +146,46 @@ async def test_a_name_stays_text_in_the_subject(name, shown, server, start):
     assert name in mail.get_content() and PUBLIC_URL + path_in(mail) == LINK and mail.source.isascii()
 
 
+def decoded(mail, header):
+    """By RFC 2047 alone. Python's own parser puts a space between the encoded words of a name."""
+    value = re.search(rf"^{header}: (.*?)\r\n(?! )", mail.source.decode(), re.M | re.S)[1].replace("\r\n", "")
+    value = re.sub(r'^"(.*)"(?= <)', lambda quoted: re.sub(r"\\(.)", r"\1", quoted[1]), value)
+
+    def word(found):
+        assert len(found[0].strip()) <= 75
+        return (base64.b64decode(found[2]) if found[1] == "b" else quopri.decodestring(found[2], header=True)).decode()
+
+    return re.sub(r"=\?utf-8\?([bq])\?(\S*?)\?=( (?==\?))?", word, value)
+
+
+@pytest.mark.parametrize(
+    ("name", "written"),
+    [
+        ("Αγροτικός Συνεταιρισμός Καλαμάτας", None),
+        ("Spółdzielnia „Żuławy”, Ελιές & 農業協同組合 (Nord);  two\u00a0spaces, می\u200cخواهم 🧑\u200d🌾", None),
+        ("Olive growers, " * 12 + "Ltd.", None),
+        ('The farm "Olive"', None),
+        ('Smith, "Bo" \\ <Sons>', r'"Smith, \"Bo\" \\ <Sons>"'),
+        ("=?utf-8?q?x?=", None),
+    ],
+    ids=["greek", "mixed", "long", "ends in a quote", "quoted", "like an encoded word"],
+)
+async def test_names_subjects_and_domains_arrive_intact(name, written, server, start):
+    running = await start(**server.settings(sender=f"{written or name} <gate@ελιές.example>"))
+    assert await errors(running, letter("ana@Straße.example", name), letter("józef@x.org", name)) == ["", ""]
+    for mail in server.mails:
+        assert decoded(mail, "From") == f"{name} <{mail.sender}>" and mail.sender == "gate@xn--ixapmh1b.example"
+        assert decoded(mail, "Subject") == mail["Subject"] == f"An invitation from {name}"
+        assert [address.addr_spec for address in mail["From"].addresses] == [mail.sender]
+    assert server.mails[0].source.isascii()
+
+
 async def test_a_mail_goes_to_just_the_address_that_was_stored_or_to_none(server, start):
     running = await start(**server.settings(sender='"Ελιές, Ltd." <gate@example.org>'))
     odd = ["a(b)@x.org", 'a"b@x.org', "a:b@x.org", "a@x.org\r\nDATA", "=?utf-8?q?b?=@x.org", "a@b@x.org", "a@é\uff20x"]
     assert set(await errors(running, *map(letter, odd))) == {"This is not an address that mail can be sent to."}
     good = {"o'neil+x@x.org": "o'neil+x@x.org", "a@bücher.example": "a@xn--bcher-kva.example"}
-    good |= {address: address for address in ("józef@x.org", "a@straße.example")}
+    good |= {"józef@x.org": "józef@x.org", "a@straße.example": "a@xn--strae-oqa.example"}
     assert set(await errors(running, *map(letter, good))) == {""}
     assert [(mail["To"], *mail.recipients) for mail in server.mails] == [(sent, sent) for sent in good.values()]
     assert {mail["From"].addresses[0].display_name for mail in server.mails} == {"Ελιές, Ltd."}

@@ -74,3 +74,7 @@ def test_the_url_may_be_in_a_file(tmp_path):
     (tmp_path / "url").write_text("smtps://u:hush@mail.example.org\n")
     settings = loading.load(None, {"GATEKEEPER_MAIL_URL_FILE": str(tmp_path / "url"), **REST}, {})
     assert settings.mail.url == "smtps://u:hush@mail.example.org"
+
+
+def test_the_server_may_have_an_international_name():
+    assert mail_url.parse("smtps://u:p@Mail.Straße.example").host == "mail.xn--strae-oqa.example"

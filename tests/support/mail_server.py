@@ -17,25 +17,39 @@ PUBLIC_URL = "https://gate.example.org"
 logging.getLogger("mail.log").disabled = True  # aiosmtpd's, which would pass for the gateway's own
 
 
+class _Rebuff(asyncio.Protocol):
+    def __init__(self, greeting):
+        self._greeting = greeting
+
+    def connection_made(self, transport):
+        if self._greeting:
+            transport.write(f"{self._greeting}\r\n".encode())
+        transport.close()
+
+
 class MailServer:
     """`tls` is "starttls", "smtps" or "" for none. It takes mail only after a login, and over TLS if it has any."""
 
-    def __init__(self, folder, tls="starttls", certified_for="127.0.0.1"):
-        self._tls, self.certificates = tls, Certificates(folder, certified_for)
+    def __init__(self, folder, tls="starttls", certified_for="127.0.0.1", days_left=1):
+        self._tls, self.certificates = tls, Certificates(folder, certified_for, days_left)
         self.mails = []  # each with `recipients` as the envelope had them, and `source`
         self.logins = []  # each as whether it came encrypted
         self.connections = 0
         self.refused = {}  # answers to RCPT, by address
+        self.needs_login = True
+        self.mishaps = {}  # by step: its next answers. None drops the connection
         self.most_on_a_connection = 1000
         self.awake = asyncio.Event()  # while it is cleared, no mail is taken
         self.awake.set()
 
-    async def listen(self, cleanup):
+    async def listen(self, cleanup, port=0):
         context, loop = self.certificates.for_server(), asyncio.get_running_loop()
         starttls, sessions = self._tls == "starttls", []
 
         def session():
             self.connections += 1
+            if self.mishaps.get("greeting"):
+                return _Rebuff(self.mishaps["greeting"].pop(0))
             sessions.append(
                 SMTP(
                     self,
@@ -50,7 +64,9 @@ class MailServer:
             )
             return sessions[-1]
 
-        self._server = await loop.create_server(session, "127.0.0.1", 0, ssl=context if self._tls == "smtps" else None)
+        self._server = await loop.create_server(
+            session, "127.0.0.1", port, ssl=context if self._tls == "smtps" else None
+        )
         self.port = self._server.sockets[0].getsockname()[1]
         cleanup.callback(lambda: [session.transport.abort() for session in sessions if session.transport])
         cleanup.callback(self.stop)
@@ -75,9 +91,18 @@ class MailServer:
         echo = None if is_right else f"535 5.7.8 {given.password.decode()} is wrong"
         return AuthResult(success=is_right, handled=False, message=echo)
 
+    def _mishap(self, step, server):
+        if not self.mishaps.get(step):
+            return None
+        if (answer := self.mishaps[step].pop(0)) is None:
+            server.transport.abort()
+        return answer or "421 Gone"
+
     async def handle_MAIL(self, server, session, envelope, address, options):
         session.begun = getattr(session, "begun", 0) + 1
-        if not session.authenticated:
+        if answer := self._mishap("MAIL", server):
+            return answer
+        if self.needs_login and not session.authenticated:
             return "530 5.7.0 Log in first"
         if session.begun > self.most_on_a_connection:
             return "421 4.7.0 That is enough for one connection"
@@ -86,14 +111,16 @@ class MailServer:
 
     async def handle_RCPT(self, server, session, envelope, address, options):
         await self.awake.wait()
-        if address in self.refused:
-            return self.refused[address]
+        if answer := self._mishap("RCPT", server) or self.refused.get(address):
+            return answer
         envelope.rcpt_tos.append(address)
         return "250 OK"
 
     async def handle_DATA(self, server, session, envelope):
+        if answer := self._mishap("DATA", server):
+            return answer
         mail = email.message_from_string(envelope.content.decode(), policy=email.policy.default)
-        mail.recipients, mail.source = envelope.rcpt_tos, envelope.content
+        mail.sender, mail.recipients, mail.source = envelope.mail_from, envelope.rcpt_tos, envelope.content
         self.mails.append(mail)
         return "250 OK"
 

@@ -36,7 +36,7 @@ class MailPage(FormPage):
             Cell(mail.recipient, f"/admin/users/{user.id}/", user.username) if user else Cell(mail.recipient),
             Cell(mail.purpose.capitalize()),
             Cell(ago(mail.queued_at)),
-            Cell("Failed", note=error, tone="bad") if error else Cell("Waiting", tone="plain"),
+            Cell("Failed", note=error, tone="bad") if error else Cell("Waiting", note=mail.delayed_by, tone="plain"),
         ]
         return Row(mail.id, cells)
 
