@@ -8,8 +8,7 @@ from tornado.httputil import HTTPHeaders
 
 from gatekeeper.upstream.connection import unmapped
 
-_FOR = re.compile(r'(?:^|[;,])\s*for="?([^";,]*)', re.I)
-_PROTO = re.compile(r'(?:^|[;,])\s*proto="?(https?)\b', re.I)
+_FOR, _PROTO, _HOST = (re.compile(rf'(?:^|[;,])\s*{key}="?([^";,]*)', re.I) for key in ("for", "proto", "host"))
 _REQUEST_ID = re.compile(r"[\w.-]{1,100}", re.ASCII)
 
 
@@ -24,17 +23,30 @@ class TrustedProxies:
 
     def client_address(self, peer: str, headers: HTTPHeaders) -> str:
         """From the right, the first hop that is no trusted proxy. Anything further left is its own claim."""
-        listed = headers.get("X-Forwarded-For")
-        hops = listed.split(",") if listed else _FOR.findall(headers.get("Forwarded", ""))
+        hops = _listed(headers, "X-Forwarded-For", _FOR)
         address = peer
         while hops and self.include(address) and (hop := _address_in(hops.pop())):
             address = hop
         return address
 
 
+def _listed(headers: HTTPHeaders, name: str, standard: re.Pattern[str] | None = None) -> list[str]:
+    """What each proxy has added to this header or else to RFC 7239's, the outermost first."""
+    listed = headers.get(name)
+    values = listed.split(",") if listed else standard.findall(headers.get("Forwarded", "")) if standard else []
+    return [plain for value in values if (plain := value.strip().lower())]
+
+
 def scheme_in(headers: HTTPHeaders) -> str | None:
-    listed = headers.get("X-Forwarded-Proto", "").split(",")[-1:] + _PROTO.findall(headers.get("Forwarded", ""))[-1:]
-    return next((name for name in (text.strip().lower() for text in listed) if name in ("http", "https")), None)
+    """https if any hop saw it: those behind the one that ends TLS add http. Traefik names a WebSocket's own scheme."""
+    named = set(_listed(headers, "X-Forwarded-Proto", _PROTO))
+    return "https" if named & {"https", "wss"} else "http" if named & {"http", "ws"} else None
+
+
+def hosts_in(headers: HTTPHeaders) -> list[str]:
+    """What the client may have sent as Host. A port that is named apart may be its own, or an inner proxy's."""
+    hosts, ports = _listed(headers, "X-Forwarded-Host", _HOST)[:1], _listed(headers, "X-Forwarded-Port")[:1]
+    return [f"{host}:{port}" for host in hosts for port in ports if port.isdecimal()] + (hosts or [""])
 
 
 def request_id_in(headers: HTTPHeaders) -> str | None:
@@ -43,12 +55,11 @@ def request_id_in(headers: HTTPHeaders) -> str | None:
 
 
 def _address_in(hop: str) -> str | None:
-    hop = hop.strip()
     if hop.startswith("["):
         hop = hop[1:].partition("]")[0]
     elif hop.count(":") == 1:
         hop = hop.partition(":")[0]
     try:
-        return str(ipaddress.ip_address(hop.partition("%")[0]))
+        return str(unmapped(hop.partition("%")[0]))
     except ValueError:
         return None

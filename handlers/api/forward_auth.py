@@ -47,7 +47,7 @@ class ForwardAuthHandler(ApiHandler, WithCookies):
             await self.authenticate()
             raise Forbidden("Name one known service, as in ?service=reporting.", code="unknown_service")
         self.service_code = service.code
-        if service.browser and self._is_allowed_preflight(service):
+        if self._is_allowed_preflight(service):
             self._allow(service, None, NO_VALUE)
             return
         try:

@@ -6,6 +6,7 @@ from gatekeeper.core.access.forwarded import unknown_action
 from gatekeeper.core.directory import public_urls
 from gatekeeper.core.errors import Forbidden, Invalid
 from gatekeeper.core.urls import paths
+from gatekeeper.handlers import forwarding
 from gatekeeper.handlers.proxy.headers import METHOD_OVERRIDES
 from gatekeeper.stores.records import Service
 
@@ -37,14 +38,16 @@ class Original:
 
     def public_url(self) -> str:
         """Refused unless it is below one of the service's public addresses."""
-        url = public_urls.joined(self._one("X-Forwarded-Proto"), self._one("X-Forwarded-Host"), self._target)
-        if not (self._target.startswith("/") and public_urls.covers(self._service, url)):
-            raise Forbidden(
-                f"This is not a public address of {self._service.name}.",
-                code="unknown_address",
-                cause=f"By X-Forwarded-Proto and X-Forwarded-Host, it is on {public_urls.origin_of(url)[:200]}.",
-            )
-        return url
+        scheme, url = forwarding.scheme_in(self._headers) or "", ""
+        for host in forwarding.hosts_in(self._headers):
+            url = public_urls.joined(scheme, host, self._target)
+            if self._target.startswith("/") and "/" not in host and public_urls.covers(self._service, url):
+                return url
+        raise Forbidden(
+            f"This is not a public address of {self._service.name}.",
+            code="unknown_address",
+            cause=f"By X-Forwarded-Proto and X-Forwarded-Host, it is on {public_urls.origin_of(url)[:200]}.",
+        )
 
     @property
     def is_preflight(self) -> bool:

@@ -117,6 +117,8 @@ class ProxyHandler(AnsweringHandler):
         gateway, method = self.gateway, self.method
         query = paths.last_values(self.request.query) if match.service.last_query_value else self.request.query
         outgoing = self._headers_for_upstream(caller)
+        if "Origin" in self.request.headers:
+            outgoing = headers.with_origin_mapped(outgoing, self.public_url, match.upstream.origin)
         about = self._length != 0, self._own_url, self.request.headers.get(PLACE_HEADER, "")
         request = judged(gateway, self.caller, match, method, query, outgoing, None, self._trace, *about)
         if handshake is not None:

@@ -6,10 +6,12 @@ from functools import lru_cache
 
 from tornado.httputil import HTTPHeaders
 
+from gatekeeper.core.directory import public_urls
 from gatekeeper.core.errors import Invalid
 from gatekeeper.handlers.proxy import relocation
 from gatekeeper.handlers.proxy.relocation import relocated as relocated
 from gatekeeper.upstream.answer import Headers
+from gatekeeper.upstream.connection import Origin
 
 OWN_COOKIES = "gatekeeper_"  # how the names of the gateway's cookies begin
 APPS_COOKIE = f"{OWN_COOKIES}apps"
@@ -54,6 +56,14 @@ def for_upstream(headers: HTTPHeaders, via_trusted_proxy: bool) -> Headers:
         passed = [(name, without_own_cookies(value) if name == "Cookie" else value) for name, value in passed]
         passed = [header for header in passed if header != ("Cookie", "")]
     return passed
+
+
+def with_origin_mapped(headers: Headers, public_url: str, service: Origin) -> Headers:
+    """Services compare Origin with Host, which becomes their own. So does the gateway's origin then, and no other."""
+    scheme, _, host = public_urls.origin_of(public_url).lower().partition("://")
+    if [value.lower() for name, value in headers if name == "Origin"] != [public_urls.joined(scheme, host, "")]:
+        return headers
+    return [(name, f"{service.scheme}://{service.authority}" if name == "Origin" else value) for name, value in headers]
 
 
 def via(version: str) -> tuple[str, str]:

@@ -8,6 +8,7 @@ from gatekeeper.handlers import forwarding
     ("peer", "headers", "client"),
     [
         ("192.0.2.1", {"X-Forwarded-For": "10.0.0.9"}, "192.0.2.1"),
+        ("10.0.0.1", {"X-Forwarded-For": "::ffff:192.0.2.1, [::ffff:10.0.0.2]:80,"}, "192.0.2.1"),
         ("10.0.0.1", {}, "10.0.0.1"),
         ("10.0.0.1", {"X-Forwarded-For": "192.0.2.66, 192.0.2.1, 10.0.0.2"}, "192.0.2.1"),
         ("::ffff:10.0.0.1", {"X-Forwarded-For": "192.0.2.1:4711"}, "192.0.2.1"),
@@ -24,11 +25,15 @@ def test_the_client_is_the_nearest_hop_that_is_not_trusted(peer, headers, client
     ("headers", "scheme"),
     [
         ({"X-Forwarded-Proto": "http, HTTPS"}, "https"),
+        ({"X-Forwarded-Proto": "https,http"}, "https"),
+        ({"X-Forwarded-Proto": "wss"}, "https"),
+        ({"X-Forwarded-Proto": "WS"}, "http"),
+        ({"Forwarded": 'for=a;Proto="wss", for=b;proto=ws'}, "https"),
         ({"Forwarded": "for=a;proto=https"}, "https"),
         ({"X-Forwarded-Proto": "javascript"}, None),
     ],
 )
-def test_the_scheme_is_the_last_one_named(headers, scheme):
+def test_the_scheme_is_https_if_any_hop_saw_that(headers, scheme):
     assert forwarding.scheme_in(HTTPHeaders(headers)) == scheme
 
 

@@ -173,6 +173,28 @@ async def test_only_the_applications_own_pages_may_write_with_the_cookie(site):
         assert (await check(site, cookie, method, headers=headers)).status == status, (method, headers)
 
 
+async def test_the_address_is_read_as_proxies_and_load_balancers_spell_it(site):
+    await with_wiki(site, public_urls=[WIKI, "https://apps.example.org:8443/wiki/"])
+    cookie, host = await cookie_of(site, "viewer"), "apps.example.org"
+    proto, named, port = "X-Forwarded-Proto", "X-Forwarded-Host", "X-Forwarded-Port"
+    for headers, found in [
+        ({proto: "wss"}, host),
+        ({proto: "HTTPS", named: "Apps.Example.org:443"}, host),
+        ({proto: "https, http", named: f"{host}, inner:8080"}, host),
+        ({port: "8443"}, f"{host}:8443"),
+        ({port: "8000"}, host),
+        ({proto: "", named: "", "Forwarded": f'for=a;host="{host}:8443";proto=https'}, f"{host}:8443"),
+        ({proto: "ws"}, None),
+        ({named: f"evil.test, {host}"}, None),
+        ({named: f"{host}:9"}, None),
+        ({port: "443@evil.test", named: "evil.test"}, None),
+        ({named: f"{host}/wiki", "X-Forwarded-Uri": "/other"}, None),
+    ]:
+        assert (await check(site, cookie, headers=headers)).status == (200 if found else 403), headers
+        location = (await check(site, headers=headers | PAGE)).headers.get("Location")
+        assert location == (found and f"{AUTH}/login/?next=https://{found}/wiki/")
+
+
 async def test_the_request_limit_counts_a_visitor_too(make_world):
     world = await with_wiki(await make_world(**SETTINGS, limits={"requests_per_minute": 1, "request_burst": 1}))
     cookie = await cookie_of(world, "viewer")
@@ -193,7 +215,7 @@ async def test_webdavs_methods_need_their_actions(site):
         assert [one for one in methods if (await check(site, cookie, one, headers=OWN)).status == 200] == allowed
 
 
-async def test_a_preflight_passes_only_from_a_named_origin_to_a_web_application(site):
+async def test_a_preflight_passes_only_from_a_named_origin_and_to_no_scoped_service(site):
     await site.apply(services=[{"code": "FC", "browser": True, "public_urls": [WIKI]}])
     asks = {"Access-Control-Request-Method": "PUT", "Origin": "https://map.test"}
     for method, service, headers, status in [
@@ -202,7 +224,9 @@ async def test_a_preflight_passes_only_from_a_named_origin_to_a_web_application(
         ("OPTIONS", "wiki", {"Origin": "https://map.test"}, 401),
         ("OPTIONS", "wiki", asks | {"Origin": "http://localhost"}, 401),
         ("OPTIONS", "wiki", asks | {"X-HTTP-Method-Override": "GET"}, 403),
-        ("OPTIONS", "reporting", asks, 401),
+        ("OPTIONS", "reporting", asks, 200),
+        ("OPTIONS", "reporting", asks | {"Origin": "https://other.test"}, 401),
+        ("PUT", "reporting", asks, 401),
         ("OPTIONS", "farmcalendar", asks, 401),
     ]:
         assert (await check(site, "", method, service=service, headers=headers)).status == status, (service, headers)

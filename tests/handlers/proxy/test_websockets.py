@@ -58,15 +58,28 @@ async def serve_echo(running, cleanup, service=None, **options):
     return seen
 
 
-async def connect(running, user, path="live/live/", **options):
+async def connect(running, user, path="live/live/", origin=None, **options):
     """The socket, or the status that refused it."""
     headers = {"Authorization": f"Bearer {(await running.tokens(user)).access}"} if user else {}
+    headers |= {"Origin": origin} if origin else {}
     try:
         return await websocket_connect(
             HTTPRequest(f"ws://127.0.0.1:{running.port}/api/proxy/{path}", headers=headers), **options
         )
     except HTTPClientError as error:
         return error.code
+
+
+@pytest.mark.parametrize("public_url", ["", "https://Gate.example.org:443/auth"])
+async def test_only_the_gateways_own_origin_passes_for_the_services(public_url, make_world, cleanup):
+    world = await make_world(server={"public_url": public_url})
+    seen, own = await serve_echo(world, cleanup), "https://gate.example.org" if public_url else world.url
+    (await connect(world, "viewer", origin=own)).close()
+    await (await world.client("viewer")).get("/api/proxy/live/live/", headers={"Origin": own})
+    assert [request.headers["Origin"] for request in seen] == [f"http://{seen[0].host}"] * 2
+    for foreign in ("null", "https://evil.test", f"{own}.evil.test", "http://gate.example.org", "http://127.0.0.1:1"):
+        assert await connect(world, "viewer", origin=foreign) == 403
+        assert seen[-1].headers["Origin"] == foreign
 
 
 @pytest.mark.parametrize("secure", [False, True])
