@@ -12,6 +12,7 @@ from gatekeeper.core.errors import Invalid
 from gatekeeper.core.files import text
 from gatekeeper.core.files.mistakes import MistakeList
 from gatekeeper.core.files.tables import did_you_mean
+from gatekeeper.core.files.unclear import Unclear, unless_error
 
 DELIMITERS = ",;\t|"
 HEADER_WITHIN = 50  # lines: a title may stand above it
@@ -21,6 +22,7 @@ ANY_NUMBER = 10**9  # of rows
 _ZIP = b"PK\x03\x04"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"  # also what holds a workbook that has a password
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
+_FENCE = re.compile(r"\s*(```+|~~~+)\w*\s*")  # Markdown's, around a table that was copied from a page
 
 
 class TooManyRows(Invalid):
@@ -41,7 +43,11 @@ class Sheet(Struct):
 class _Header(Struct):
     line: int
     delimiter: str  # empty in a workbook
-    headings: list[str]
+    cells: Sequence[str | Unclear]
+
+    @property
+    def headings(self) -> list[str]:
+        return [cell if isinstance(cell, str) else "" for cell in self.cells]
 
     @property
     def is_padded(self) -> bool:
@@ -95,9 +101,9 @@ def _read_workbook(data: bytes, wanted: _Wanted) -> Sheet:
     from gatekeeper.core.files import workbook  # here, as code_pages is: a gateway that only exports needs neither
 
     cut_at = HEADER_WITHIN + wanted.most_rows + 1
-    sheets = {title: rows for title, rows in workbook.read(data, wanted.name, cut_at).items() if rows}
+    sheets = {title: rows for title, rows in workbook.read_shown(data, wanted.name, cut_at).items() if rows}
     headers = {
-        title: _best_header((_Header(n, "", [cell or "" for cell in row]) for n, row in rows[:HEADER_WITHIN]), wanted)
+        title: _best_header((_Header(n, "", row) for n, row in rows[:HEADER_WITHIN]), wanted)
         for title, rows in sheets.items()
     }
     for title, header in headers.items():
@@ -170,7 +176,7 @@ def _best_header(candidates: Iterable[_Header], wanted: _Wanted) -> _Header | No
     return best
 
 
-def _table(header: _Header, records: Iterable[tuple[int, Sequence[str | None]]], wanted: _Wanted) -> Sheet:
+def _table(header: _Header, records: Iterable[tuple[int, Sequence[str | Unclear]]], wanted: _Wanted) -> Sheet:
     notes: list[str] = []
     known = wanted.known
     if {_key(heading) for heading in header.headings}.issuperset(wanted.together):
@@ -178,29 +184,44 @@ def _table(header: _Header, records: Iterable[tuple[int, Sequence[str | None]]],
     columns = _columns(header.headings, known, wanted.required, wanted.name, notes)
     blank = dict.fromkeys((*wanted.required, *wanted.optional), "")
     rows, mistakes = [], MistakeList()
+    # Such a heading may stand for a column that is wanted, whose cells must not pass for empty.
+    doubtful = {
+        index: cell
+        for index, cell in enumerate(map(unless_error, header.cells))
+        if isinstance(cell, Unclear) and (cell.kind in ("error", "formula") or _key(cell.text) in known)
+    }
     for line, cells in records:
+        for index in [index for index in doubtful if any(map(_is_filled, cells[index : index + 1]))]:
+            mistakes.add(f"Row {header.line}: The heading {doubtful.pop(index).at(header.line, index)}")
         if not header.delimiter:  # in a workbook no cell can slip, so what stands beside the table does no harm
             cells = cells[: len(columns)]
-        if any(cell and cell.strip() for cell in cells[len(columns) :]):
+        filled = list(filter(_is_filled, cells))
+        if not filled or (len(filled) == 1 and _FENCE.fullmatch(str(cells[0]))):
+            continue
+        if any(map(_is_filled, cells[len(columns) :])):
             mistakes.add(
                 f"Row {line}: has more cells than the header. Quote any value that holds {header.delimiter!r}."
             )
-        elif len(cells) == 1 < len(columns) and any(sign in (cells[0] or "") for sign in DELIMITERS):
+        elif header.delimiter and len(cells) == 1 < len(columns) and set(DELIMITERS) & set(str(cells[0])):
             # Else the whole line, password and all, would pass for the first column's value.
             mistakes.add(f"Row {line}: its cells are not separated as the header's are.")
         values = {}
-        for column, cell in zip(columns, cells, strict=False):
-            if column and cell is None:
-                mistakes.add(f"Row {line}: The {column} has become a date or a number. Format its column as text.")
+        for index, (column, cell) in enumerate(zip(columns, map(unless_error, cells), strict=False)):
+            if column and isinstance(cell, Unclear):
+                mistakes.add(f"Row {line}: The {column} {cell.at(line, index)}")
             elif column:
-                values[column] = cell or ""
+                values[column] = str(cell)
         repeats_header = len(values) > 1 and all(known.get(_key(cell)) == column for column, cell in values.items())
-        if any(cell and cell.strip() for cell in cells) and not repeats_header:
+        if not repeats_header and any(isinstance(cell, str) for cell in filled):
             rows.append(Row(line, blank | values))
             if len(rows) > wanted.most_rows:
                 raise TooManyRows(wanted.name, wanted.most_rows)
     mistakes.raise_any()
     return Sheet(rows, notes)
+
+
+def _is_filled(cell: str | Unclear) -> bool:
+    return bool(cell.strip()) if isinstance(cell, str) else cell.kind != "merged"
 
 
 def _columns(

@@ -1,8 +1,8 @@
 """The process that parses one workbook: the file on stdin, and its visible sheets as JSON on stdout.
 
-The parser lays a sheet out as a full grid, so a file of 2 KB with one cell in the far corner asks it for hundreds of
-gigabytes, and it aborts when it gets none. So the XML is measured first, in one pass that keeps no cell. A file that
-misleads that pass runs into the limits of this process, which is not the gateway's.
+A file of 2 KB with one cell in the far corner, or one that is repeated, would take hundreds of gigabytes as rows. So
+the XML is measured first, in one pass that keeps no cell. A file that misleads that pass runs into the limits of this
+process, which is not the gateway's.
 """
 
 import io
@@ -10,8 +10,10 @@ import json
 import sys
 import zipfile
 from contextlib import suppress
-from itertools import islice
+from itertools import product
 from xml.parsers import expat
+
+from gatekeeper.core.files.cells import Cell, Content, Placed, column_number, visible_sheets
 
 MEMORY_BYTES = 384 * 1024 * 1024
 MOST_CHARACTERS = 32 * 1024 * 1024  # many cells may share one long text
@@ -69,7 +71,7 @@ class _Measure:
         if name == "c":
             letters = (place := attributes.get("r", "")).rstrip("0123456789")
             self._row = _count(place[len(letters) :], self._row)
-            self._column = _column_number(letters) or self._column + 1
+            self._column = column_number(letters) or self._column + 1
             self._length, self._number = 0, "" if attributes.get("t") == "s" else None
         elif name == "row":
             self._row, self._column = _count(attributes.get("r"), self._row + 1), 0
@@ -116,13 +118,6 @@ def _count(digits: str | None, otherwise: int) -> int:
     return int(digits[:20]) if digits and digits.isdecimal() else otherwise
 
 
-def _column_number(letters: str) -> int:
-    number = 0
-    for letter in letters[:8].upper():
-        number = number * 26 + ord(letter) - ord("A") + 1
-    return number
-
-
 def main() -> int:
     """With a number as its last argument, it gives only so many filled rows of each sheet."""
     first_rows = _count(sys.argv[-1], MOST_ROWS)
@@ -135,7 +130,8 @@ def main() -> int:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             _Measure().add(archive)
-        output = json.dumps(_sheets(data, first_rows), ensure_ascii=False)
+            sheets = {name: _rows(content, first_rows) for name, content in visible_sheets(archive)}
+        output = json.dumps(sheets, ensure_ascii=False)
         _require(len(output) <= min(MOST_CHARACTERS, first_rows * _CHARACTERS_A_ROW))
     except _TooLargeError:
         return TOO_LARGE
@@ -143,29 +139,28 @@ def main() -> int:
     return 0
 
 
-def _sheets(data: bytes, first_rows: int) -> dict[str, list[tuple[int, list[str | None]]]]:
-    from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
-
-    workbook, sheets, height, cells = CalamineWorkbook.from_filelike(io.BytesIO(data)), {}, 0, 0
-    for listed in workbook.sheets_metadata:
-        if listed.typ == SheetTypeEnum.WorkSheet and listed.visible == SheetVisibleEnum.Visible:
-            sheet = workbook.get_sheet_by_name(listed.name)
-            last_row, last_column = sheet.end or (-1, -1)
-            height, cells = height + last_row + 1, cells + (last_row + 1) * (last_column + 1)
-            _require(height <= MOST_ROWS and cells <= MOST_CELLS)  # for what could not be measured, such as .xlsb
-            rows = enumerate(sheet.to_python(skip_empty_area=False), 1)
-            filled = ((number, list(map(_as_text, row))) for number, row in rows if set(row) - {""})
-            sheets[listed.name] = list(islice(filled, first_rows))
-    return sheets
-
-
-def _as_text(value: object) -> str | None:
-    """None if what was typed cannot be told: a date, a truth value, a fraction, or more digits than are kept."""
-    if isinstance(value, str):
-        return value
-    if isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e15 and value == int(value):
-        return str(int(value))
-    return None
+def _rows(content: Content, first_rows: int) -> list[tuple[int, list[Cell]]]:
+    """Those that hold something of their own, each with its number."""
+    rows: dict[int, dict[int, Cell]] = {}
+    spreads, height, width, covered = [], 0, 0, 0
+    for item in content:
+        if isinstance(item, Placed):
+            rows.setdefault(item.row, {})[item.column] = item.cell
+            height, width = max(height, item.row), max(width, item.column)
+            _require(height <= MOST_ROWS and height * width <= MOST_CELLS)
+        else:
+            spreads.append(item)
+    for top, left, bottom, right in spreads:
+        first = rows.get(top, {}).get(left, "")
+        cover = {"kind": "merged", "text": first} if first and isinstance(first, str) else first
+        area = range(top, min(bottom, height) + 1), range(left, min(right, width) + 1)
+        covered += len(area[0]) * len(area[1])
+        _require(covered <= 2 * MOST_CELLS)
+        for row, column in product(*area):
+            if row in rows and (row, column) != (top, left):
+                rows[row][column] = cover
+    numbers = sorted(rows)[:first_rows]
+    return [(row, [rows[row].get(column + 1, "") for column in range(max(rows[row]))]) for row in numbers]
 
 
 if __name__ == "__main__":

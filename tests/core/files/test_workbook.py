@@ -1,11 +1,12 @@
 import io
+import re
 import zipfile
 
 import pytest
 
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.files import spreadsheet, workbook
-from tests.support.workbooks import MAIN, ods, xlsx, zipped
+from tests.support.workbooks import MAIN, Raw, ods, xlsx, zipped
 
 either_kind = pytest.mark.parametrize("save", [xlsx, ods])
 
@@ -35,6 +36,80 @@ def test_a_cell_that_is_no_longer_what_was_typed_is_refused(save):
     with pytest.raises(Invalid) as raised:
         read(save(One=[["name", "pin"], [True, "a"], ["b", 1.5], ["c", 12345678901234567]]))
     assert [line[:15] for line in raised.value.lines] == ["Row 2: The name", "Row 3: The pin ", "Row 4: The pin "]
+
+
+def problems(data):
+    """By cell: the first words of what is said about it."""
+    with pytest.raises(Invalid) as raised:
+        read(data)
+    return dict(re.search(r"in cell (\w+) (\w+ \w+ \w+)", line).groups() for line in raised.value.lines)
+
+
+def pins(*cells):
+    return [["name", "pin"], *(["a", cell] for cell in cells)]
+
+
+def in_ods(kind, value, shown, more=""):
+    return Raw(f'office:value-type="{kind}" office:value="{value}" {more}><text:p>{shown}</text:p>')
+
+
+ERROR, FORMULA, FORMAT, MERGED = "shows a spreadsheet", "is a formula", "has become a", "is merged with"
+
+
+def test_a_whole_number_is_read_as_it_is_shown():
+    shown = {"00000": "00123", '"M-"0000': "M-0123", r"00\-00": "01-23", "0": "123", "#": "123", "[Blue]0_);(0)": "123"}
+    cells = (Raw(f's="{style}"><v>123</v>') for style in range(1, len(shown) + 1))
+    assert [row.cells["pin"] for row in read(xlsx(formats=list(shown), One=pins(*cells))).rows] == [*shown.values()]
+    cells = (in_ods("float", 123, text) for text in shown.values())
+    assert [row.cells["pin"] for row in read(ods(One=pins(*cells))).rows] == [*shown.values()]
+
+
+def test_any_other_format_is_named():
+    formats = ["0.00", "#,##0", "0%", "0.00E+00", "yyyy-mm-dd", "[h]:mm", "[<=99]00;0000", "0 ?/?", ";;;", '@".x"']
+    cells = [Raw(f's="{style}"><v>123</v>') for style in range(1, 10)]
+    cells += [Raw(f's="{style}" t="str"><v>a</v>') for style in (9, 10)]
+    assert problems(xlsx(formats=formats, One=pins(*cells))) == {f"B{row}": FORMAT for row in range(2, 13)}
+    cells = [in_ods("float", 1000, shown) for shown in ("1000.00", "1,000", "1E+03", "1k", "")]
+    cells += [in_ods(kind, 1, "1") for kind in ("percentage", "currency", "date", "time")]
+    assert problems(ods(One=pins(*cells))) == {f"B{row}": FORMAT for row in range(2, 11)}
+
+
+def test_a_formula_counts_by_its_result_and_is_named_if_that_is_an_error_or_missing():
+    good = [Raw('t="str"><f>A1</f><v>x</v>'), Raw('t="str"><f>""</f><v/>'), Raw("><f>1-1</f><v>0</v>")]
+    assert [row.cells["pin"] for row in read(xlsx(One=pins(*good))).rows] == ["x", "", "0"]
+    bad = [Raw('t="e"><f>NA()</f><v>#N/A</v>'), "#REF!", Raw("><f>A1</f><v/>"), Raw('t="str"><f>A1</f>')]
+    named = {"B2": ERROR, "B3": ERROR, "B4": FORMULA, "B5": FORMULA}
+    assert problems(xlsx(One=pins(*bad))) == named
+    formula = 'table:formula="of:=A1"'
+    bad = [in_ods("error", 0, "?", formula), "Err:502", Raw(f"{formula}>"), in_ods("float", 0, "", formula)]
+    assert problems(ods(One=pins(*bad))) == named
+    parts = parts_of(xlsx(One=pins(good[2], Raw('><f t="array" ref="B3:B4">C1:C2</f>'), "")))
+    parts["xl/workbook.xml"] = parts["xl/workbook.xml"].replace("</sheets>", '</sheets><calcPr fullCalcOnLoad="1"/>')
+    assert problems(zipped(parts)) == dict.fromkeys(("B2", "B3", "B4"), FORMULA)
+
+
+def test_a_cell_under_a_merged_one_is_named_and_a_merged_title_does_no_harm():
+    assert problems(xlsx(merged=["B2:B4"], One=pins("x", "", "hidden"))) == {"B3": MERGED, "B4": MERGED}
+    assert problems(ods(One=pins(in_ods("string", "", "x", 'table:number-rows-spanned="2"'), ""))) == {"B3": MERGED}
+    rows = [["Members"], ["name", "pin", "note"], [], ["a", "", Raw('t="e"><v>#N/A</v>')], ["b"]]
+    sheet = read(xlsx(merged=["A1:XFD1", "A2:A3", "B2:B3", "B4:B5"], One=rows))
+    assert [row.cells for row in sheet.rows] == [{"name": "a", "pin": ""}, {"name": "b", "pin": ""}]
+
+
+def test_a_column_is_not_passed_over_for_an_unclear_heading():
+    rows = [["name", "pin", "", Raw("><f>A9</f>"), "#REF!", 1.5], ["a", "", "x", "x", "x", "x"]]
+    assert problems(xlsx(merged=["B1:C1"], One=rows)) == {"C1": MERGED, "D1": FORMULA, "E1": ERROR}
+
+
+def test_errors_are_named_in_a_csv_file_too():
+    errors = "#N/A #NV #N/D #Δ/Υ #Н/Д #DIV/0! #¡VALOR! #NAME? #ΤΙΜΗ! #SPILL! Err:502 #####".split()  # noqa: SIM905
+    lines = "".join(f"a,{error}\n" for error in errors)
+    assert problems(f"name,pin\n{lines}".encode()) == {f"B{row}": ERROR for row in range(2, len(errors) + 2)}
+    assert len(read(b"name,pin,note\na,#1,#N/A\nb,#Secret!\nc,#AB12!\nd,N/A").rows) == 4
+
+
+def test_a_markdown_fence_is_no_row():
+    assert [row.cells["name"] for row in read(b"```csv\nname,pin\na,1\n```\n").rows] == ["a"]
 
 
 def test_a_workbook_that_unpacks_to_too_much_is_not_parsed():
@@ -80,7 +155,7 @@ def test_what_would_be_huge_is_refused_before_it_is_parsed(kind):
 
 def test_a_sheet_that_cannot_be_measured_is_still_refused():
     data = xlsx(One=[["name"], ["a"]], more='<row a="1" a="1"/><row r="100001"><c r="A100001"><v>1</v></c></row>')
-    with pytest.raises(Invalid, match="has too many cells, or too much text"):
+    with pytest.raises(Invalid, match="too many cells"):
         read(data)
 
 
