@@ -144,12 +144,24 @@ class Handler(ExposedHandler):
         )
 
     def refuse(self, refusal: Refusal) -> None:
-        if self.headers_sent:
-            self.abort(refusal)
-        else:
-            self.refusal = refusal
-            self.clear()
-            self.write_refusal(refusal)
+        self.refusal = refusal
+        for write in (self.write_refusal, self._write_plainly):
+            if self.headers_sent:
+                break
+            try:
+                self.clear()
+                write(refusal)
+                return
+            except Exception as fault:  # Tornado would leave the client waiting
+                fault.__suppress_context__ = True  # what was being refused may quote the query
+                log.exception("The error page of request %s failed.", self.request_id)
+        self.abort(refusal)
+
+    def _write_plainly(self, refusal: Refusal) -> None:
+        """With no template and no translation, for those may be what has failed."""
+        self.set_status(refusals.status_for(refusal, self.request.path))
+        self.answer_headers.update({"Content-Type": "text/plain; charset=utf-8", "Cache-Control": "no-store"})
+        self.finish(refusal.message.encode(errors="replace"))
 
     def write_refusal(self, refusal: Refusal) -> None:
         """Set the status, and finish."""

@@ -6,7 +6,9 @@ from typing import Any
 
 from msgspec import Struct
 
+from gatekeeper.core.errors import Refusal
 from gatekeeper.core.farms.sync import status_of
+from gatekeeper.core.files import installed
 from gatekeeper.core.traffic import BUCKETS
 from gatekeeper.handlers.api.base import ApiHandler, operation
 from gatekeeper.handlers.base import Access
@@ -21,8 +23,10 @@ class HealthHandler(ApiHandler):
 
     @operation(answer=Health)
     def get(self) -> None:
-        """200 while the store works, else 503. It never depends on an upstream."""
+        """200 while the store works and the gateway has its files, else 503. It never depends on an upstream."""
         self.gateway.state.require_store()  # the configured admin is made before the gateway listens
+        if not installed.are_there():
+            raise Refusal("Some of the gateway's own files have been removed.", status=503, code="files_missing")
         self.reply(Health("ready"))
 
 

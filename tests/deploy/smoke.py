@@ -21,10 +21,11 @@ import pytest
 from passlib.hash import django_pbkdf2_sha256
 
 from tests.support import mongod
-from tests.support.processes import Served, run
+from tests.support.processes import Served, run, wait_for
+from tests.support.workbooks import xlsx
 
 PASSWORD = "a password for the smoke test"
-LARGEST_BINARY = 50_000_000
+LARGEST_BINARY = 35_000_000
 
 
 def fetch(url, token=None, **form):
@@ -78,6 +79,22 @@ def try_store(program, folder, store_url):
     return seconds
 
 
+def try_losing_files(program, folder):
+    """Removes all that the binary has unpacked, and then asks for what it had not yet loaded."""
+    (temporary := Path(folder, "temporary")).mkdir()
+    command = (shutil.which("env"), "-i", f"TMPDIR={temporary}", str(program))
+    with Served(folder, "serve", "--config", "own.toml", "--port", "0", command=command) as served:
+        [unpacked] = temporary.iterdir()
+        shutil.rmtree(unpacked)
+        wait_for(lambda: "have been put back" in served.output(), served.process)
+        assert "Κωδικός πρόσβασης" in fetch(f"{served.url}/login/?lang=el")
+        assert "# TYPE" in fetch(f"{served.url}/metrics", sign_in(served, "root", PASSWORD))
+        assert json.loads(fetch(f"{served.url}/healthz"))["status"] == "ready"
+    assert not list(temporary.iterdir())
+    Path(folder, "users.xlsx").write_bytes(xlsx(One=[["username"], ["#N/A"]]))
+    assert "in cell A2" in run(folder, "user", "import", "users.xlsx", "--config", "own.toml", command=command).stderr
+
+
 def start_mongod(folder, stack):
     """Its URL, or None if there is none that runs on this system."""
     try:
@@ -93,6 +110,7 @@ def main(binary):
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         try_demo(binary, folder)
         seconds = try_store(binary, folder, "sqlite:///store.db")
+        try_losing_files(binary, folder)
         print(f"{binary.name}: {size / 1e6:.1f} MB. The demo and SQLite work, and it was ready in {seconds:.2f} s.")
         if not (server := os.environ.get("MONGODB_URL") or start_mongod(Path(folder, "mongod"), stack)):
             print("MongoDB was NOT tried, as no mongod runs here. To try it, install one or set MONGODB_URL.")
