@@ -216,7 +216,7 @@ def _endless():
         ("openapi: 3\n\tpaths: {}", "line 2: neither JSON nor valid YAML"),
         ("openapi: !!python/object/apply:os.getcwd []", "neither JSON nor valid YAML"),
         ("openapi: 3\npaths: {/a: 1, /b: {$ref: '#/paths/~1b'}}", "describes no routes"),
-        ('{"a":' * 5000, "nested too deeply"),
+        ('{"a":' * 200_000, "nested too deeply"),
         ("openapi: 3\npaths: {/a: {get: {parameters: [{name: q, in: Query}]}}}", "'q': `in` must be one of"),
         (_endless(), "too large or too deeply nested"),
     ],
