@@ -110,7 +110,7 @@ def test_a_wrong_import_is_noticed(form):
 
 def test_only_commands_are_imported_by_a_computed_name():
     """These checks would not see such an import."""
-    assert importers_of("importlib") == {"commands.cli"}
+    assert importers_of("importlib") == {"commands.cli", "core.files.unpacked"}  # which only empties its caches
 
 
 def test_each_driver_is_imported_in_one_place():

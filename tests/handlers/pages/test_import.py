@@ -43,8 +43,10 @@ async def test_the_admin_picks_a_reading_and_gets_the_links(world):
 
 
 async def test_a_workbook_is_read_off_the_event_loop(world, monkeypatch):
-    threads, read = [], workbook.read
-    monkeypatch.setattr(workbook, "read", lambda *given: threads.append(threading.current_thread()) or read(*given))
+    threads, read = [], workbook.read_shown
+    monkeypatch.setattr(
+        workbook, "read_shown", lambda *given: threads.append(threading.current_thread()) or read(*given)
+    )
     admin = await signed_in(world, "olives_admin")
     page = await admin.upload(URL, ods(Users=[["Username", "Surname"], ["<b>eleni", "Παπαδάκη"]]))
     assert "<b>eleni Παπαδάκη" in page.text
