@@ -29,6 +29,11 @@ _turns = Turns()
 
 class ScopedRequest(ScopedRead):
     _owner: Owner | Target | None = None  # of a new record or a guest's write, once it has been checked
+    _url_is_checked = False
+
+    @property
+    def reads_for_url(self) -> bool:
+        return bool(self._resource.id or self._resource.parent) and not self._unchecked
 
     async def check_url(self) -> None:
         """Refuse what can be refused before the body has been read."""
@@ -36,6 +41,7 @@ class ScopedRequest(ScopedRead):
         is_plain_create = self._method == "POST" and not (resource.id or resource.parent or self._is_schema)
         if not self._unchecked and (not is_plain_create or self._kind is farmcalendar.Kind.FARM):
             await self._new_check().url()
+        self._url_is_checked = True
 
     async def check(self, body: bytes) -> tuple[Fields | None, Stored | None, Callable[[], None]]:
         """Every check, with nothing sent. Returns the body's fields, the stored record, and a last check."""
@@ -117,6 +123,8 @@ class ScopedRequest(ScopedRead):
     async def write(self, actor: Actor, body: bytes) -> Reply:
         key = farmcalendar.id_in_url(self._resource.id) if self._resource.id else ""
         writer = Writer(self._judge.party)
+        if _turns.is_taken(key) and not self._url_is_checked:  # so that nobody waits for a record that is not theirs
+            await self.check_url()
         async with _turns.on(key, writer):
             body = await self._with_parcel(body)
             fields, stored, confirm = await self._check_record(body)

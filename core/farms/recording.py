@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from itertools import product
 
 from msgspec import Raw
 from msgspec.structs import replace
@@ -11,8 +12,8 @@ from msgspec.structs import replace
 from gatekeeper.core.access.decision import Target
 from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.directory.tenants import assign_records
-from gatekeeper.core.errors import Refusal, Unavailable
-from gatekeeper.core.farms import doubts, farmcalendar, mirror
+from gatekeeper.core.errors import BadGateway, Refusal, Unavailable
+from gatekeeper.core.farms import costs, doubts, farmcalendar, mirror
 from gatekeeper.core.farms.farmcalendar import Kind, Placement
 from gatekeeper.core.farms.judge import Judge
 from gatekeeper.core.farms.source import Source
@@ -114,12 +115,16 @@ class Recorder:
         if self._kind is Kind.FARM:  # which may have parcels that the mirror has yet to see
             mirrored = self._catalog.state.view.parcels.where(farm_id=doomed.place.id or "")
             parcel_ids = farmcalendar.parcels_of(doomed.fields) | {parcel.id for parcel in mirrored}
-        found = {}
-        for collection in farmcalendar.ASSET_COLLECTIONS:
-            async for _, place in source.placed(collection, Kind.LINKED):
-                if place.id and parcel_ids.intersection(place.parcel_ids):
-                    found[place.id] = collection
-        return found
+        # The whole lists are taken to have one asset for each parcel.
+        cost = (len(parcel_ids) - 1) * len(farmcalendar.ASSET_COLLECTIONS) * costs.REQUEST
+        if cost <= len(self._catalog.state.view.parcels) * costs.RECORD[Kind.LINKED]:
+            name = farmcalendar.NARROWING_FILTER[Kind.LINKED]
+            try:
+                return await _assets_among(source, parcel_ids, [{name: one} for one in sorted(parcel_ids)])
+            except BadGateway as error:  # FarmCalendar refuses to filter by a parcel that it no longer has
+                if error.status == 504:
+                    raise
+        return await _assets_among(source, parcel_ids, [{}])
 
     async def deleted(self) -> None:
         record_id = self._stored_id
@@ -229,3 +234,13 @@ class Recorder:
 def _lend(draft: Draft, material_id: str) -> None:
     if owner := draft.ownerships.get(material_id):
         draft.put(replace(owner, lendings=owner.lendings + 1))
+
+
+async def _assets_among(source: Source, parcel_ids: set[str], queries: list[dict[str, str]]) -> dict[str, str]:
+    """Each record's own parcel counts, so a filter that is ignored costs only time."""
+    found = {}
+    for collection, filters in product(farmcalendar.ASSET_COLLECTIONS, queries):
+        async for _, place in source.placed(collection, Kind.LINKED, **filters):
+            if place.id and parcel_ids.intersection(place.parcel_ids):
+                found[place.id] = collection
+    return found

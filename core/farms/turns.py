@@ -60,6 +60,10 @@ class Turns:
             return nullcontext()
         return _Sole(self._records.setdefault(record_id, _Queue(1)), writer or Writer())
 
+    def is_taken(self, record_id: str) -> bool:
+        """Whether a write may have to wait for `on`."""
+        return record_id in self._records
+
     def naming(self, record_ids: Collection[str], writer: Writer | None = None) -> AbstractAsyncContextManager[None]:
         """For a write that refers to these records. Any number of such writes run together."""
         return _Turn(record_ids, writer or Writer(), self._naming, self._unnamed, goes_first=False)

@@ -55,6 +55,10 @@ class PolicyRequest(CheckedRequest):
         self.is_list = self._filters and rule.shows_list
         self.written = False  # it has been forwarded: from then on it is seen through, whatever happens
 
+    @property
+    def reads_for_url(self) -> bool:
+        return False
+
     def abandon(self) -> None:
         self._abandoned = True
         if self._exchange is not None and not self.written:

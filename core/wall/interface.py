@@ -27,6 +27,10 @@ class Judged(Protocol):
     def body_setting(self) -> str:
         """The name of the limit on its body."""
 
+    @property
+    def reads_for_url(self) -> bool:
+        """Whether `check_url` asks the service for what `write` must ask again."""
+
     async def check_url(self) -> None:
         """Refuse what can be refused before the body has been read."""
 

@@ -19,6 +19,8 @@ from gatekeeper.upstream.errors import UpstreamError
 from gatekeeper.upstream.exchange import HIGH_WATER, Exchange, on_holding
 
 _STALLED_SECONDS = 5
+_SHORT_BODY_BYTES = 64 * 1024
+_LATE_SECONDS = 0.5  # for such a body
 
 
 class Relay(Protocol):
@@ -145,6 +147,8 @@ class Held:
     _clients_turn = True  # to send the body, or to read the answer
     _in_engine = False  # which has the body or the answers, and may keep them after the client has left
     _reading: asyncio.Task[object] | None = None
+    _late: asyncio.TimerHandle | None = None  # while a short body is awaited: its URL is then checked without it
+    _checking: asyncio.Task[None] | None = None
     _closed = False
     _length = 0  # of its body, as far as that is known
     _size = 0  # for which it has taken room
@@ -173,8 +177,29 @@ class Held:
         self._length = max(self._length, size)
 
     async def start(self) -> None:
-        if self._judged.is_write:
+        """A short body is as good as here, so its URL is checked with it. That saves the service a read."""
+        if not self._judged.is_write:
+            return
+        is_near = 0 < self._length <= _SHORT_BODY_BYTES and "Expect" not in self._client.request.headers
+        if is_near and self._judged.reads_for_url:
+            self._late = asyncio.get_running_loop().call_later(_LATE_SECONDS, self._begin_checking)
+        else:
             await self._judged.check_url()
+
+    def _begin_checking(self) -> None:
+        self._checking = asyncio.create_task(self._check_url())
+
+    async def _check_url(self) -> None:
+        try:
+            await self._judged.check_url()
+        except Exception as error:
+            if self._late is not None:  # or the write has begun, and checks for itself
+                self._client.fail(error)
+
+    def _stop_timer(self) -> None:
+        late, self._late = self._late, None
+        if late is not None:
+            late.cancel()
 
     def receive(self, chunk: bytes) -> Awaitable[None] | None:
         self._body.write(chunk)
@@ -188,6 +213,7 @@ class Held:
 
     async def complete(self) -> None:
         client = self._client
+        self._stop_timer()
         reply = await self._reply()
         await asyncio.sleep(0)  # so the answers of one turn go out together, as the requests did
         if len(reply.body) > HIGH_WATER:
@@ -296,6 +322,7 @@ class Held:
 
     def close(self) -> None:
         self._closed = True
+        self._stop_timer()
         self._judged.abandon()
         self._body = BytesIO()
         if not self._in_engine:

@@ -30,7 +30,7 @@ async def test_an_edit_that_waits_for_its_own_tenants_hung_create_holds_up_no_ot
     kind, gate = await make(olives, TYPES), meddling.hold(world, "POST", "Alerts/")
     hung = await held(gate, olives.post("Alerts/", {"title": "x", "activityType": kind}))
     editing = asyncio.create_task(olives.patch(f"{TYPES}/{kind}/", {"name": "y"}))
-    await eventually(lambda: len(meddling.asked(world, f"{TYPES}/.+")) == 2)
+    await eventually(lambda: len(meddling.asked(world, f"{TYPES}/.+")) == 1)
     for _ in range(3):
         await make(bees, "Observations", activityType=kind, hasAgriParcel=world.ids["c1"])
     gate.open()
