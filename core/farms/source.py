@@ -49,7 +49,9 @@ class Source:
             raise refusal_for(UnreadableError(f"{self._root}{collection}/ is not a whole list"))
         return envelope.records if envelope else None
 
-    async def placed(self, collection: str, kind: Kind, **filters: str) -> AsyncIterator[tuple[dict[str, Any], Placement]]:
+    async def placed(
+        self, collection: str, kind: Kind, **filters: str
+    ) -> AsyncIterator[tuple[dict[str, Any], Placement]]:
         """Each record of a collection that can be placed, with its place."""
         async for some in in_slices(await self.records(collection, **filters) or []):
             for raw in some:

@@ -1,6 +1,7 @@
 """Random requests, each compared with what the model expects."""
 
 import copy
+import gzip
 import json
 import re
 
@@ -77,6 +78,8 @@ class Traffic:
         query, headers = self.pick(JSON_FORMATS if is_root else JSON_FORMATS + OTHER_FORMATS)
         options["headers"] = headers | options.get("headers", {})
         answer = await self.stage.clients[user].request(method, path + query, **options)
+        if answer.headers.get("Content-Encoding") == "gzip":
+            answer.body = gzip.decompress(answer.body)
         self.stage.note(f"{self.model.users[user].name}: {method} {path}{query} {options} -> {answer.status}")
         self.stage.follow(user, write)
         shown = set(re.findall(r"secret-\d+-x", answer.text))
