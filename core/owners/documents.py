@@ -1,6 +1,7 @@
 """Reads and changes JSON at a pointer's steps. What is not on the way keeps its own bytes, and is never decoded."""
 
 import json
+import re
 from collections.abc import Mapping, Sequence
 
 import msgspec
@@ -11,10 +12,13 @@ from gatekeeper.core.wall.splitting import items, members
 
 NULL = Raw(b"null")
 
+_first_mark = re.compile(rb"\s*+(.)").match
+
 
 def opening(raw: Raw | bytes) -> bytes:
     """Its first character, which tells an object from an array and from a plain value."""
-    return bytes(memoryview(raw)[:256]).lstrip()[:1]
+    found = _first_mark(memoryview(raw))
+    return found[1] if found else b""
 
 
 def plain(raw: Raw | bytes | None) -> object:

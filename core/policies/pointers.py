@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from itertools import chain, islice, repeat
+from itertools import chain, islice, pairwise, repeat
 from typing import Literal, cast
 
 from msgspec import Struct
@@ -67,6 +67,8 @@ def parse(text: str) -> Pointer:
     steps = tuple(step.strip('"') for step in _STEP.findall(found[2]))
     if source == "body" and any(map(selector, steps)):
         raise Invalid("Only a pointer into the answer can pick items by a value.")
+    if any(selector(step) and is_items(following) for step, following in pairwise(steps)):
+        raise Invalid("An item that is picked by a value is an object, so a key must follow, as in [type=field].id.")
     return Pointer(source, steps, bool(found[3]))
 
 

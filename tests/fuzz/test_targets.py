@@ -13,6 +13,8 @@ PART = b'--XX\r\nContent-Disposition: form-data; name="%b"\r\n\r\nsouth\r\n--XX-
 FINDINGS = {
     "a name that Django trims": ("multipart", PART % b" farm"),
     "one that it trims of a no-break space": ("multipart", PART % "farm\xa0".encode()),
+    "an array where an object was picked": ("document", b"answer[a=1][b=2].c\n2"),
+    "much space before an answer": ("document", b'answer.a\n%b{"a": 1}' % (b" " * 300)),
 }
 
 
