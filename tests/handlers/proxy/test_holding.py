@@ -7,6 +7,7 @@ import tracemalloc
 
 import pytest
 
+from gatekeeper.core.owners import tags
 from gatekeeper.handlers.proxy import relays
 from tests.support.front import Front
 from tests.support.http import eventually
@@ -30,8 +31,8 @@ class Service(Upstream):
             await wire.send(head("HTTP/1.1 200 OK", f"Content-Length: {LARGEST}"), b"[".ljust(LARGEST - 1))
             await self.mended.wait()
             return await wire.send(b"]")
-        if request.method == "POST":
-            self.uploaded.append(json.loads(request.body)[0]["dataset_id"])
+        if request.method == "POST" and request.target.endswith("/dataset/"):
+            self.uploaded.append(tags.bare(json.loads(request.body)[0]["dataset_id"]))
             request.body = b""
             if self.breaks:
                 return wire.close()
@@ -49,7 +50,8 @@ def fronts(io_loop, start, cleanup):
             tenants=[{"code": name, "name": name} for name in names],
             users=[{"username": name, "email": f"{name}@example.org", "tenant": name} for name in names],
         )
-        await running.register(service.url, "irrigation", [("api/v1/dataset/", ["GET", "POST"])])
+        paths = ("dataset/", "location/", "location/parcel-wkt/")
+        await running.register(service.url, "irrigation", [(f"api/v1/{path}", ["GET", "POST"]) for path in paths])
         return [Front(running.port, service, (await running.tokens(one)).access, cleanup, running) for one in names]
 
     return io_loop.run_sync(build, timeout=60)
@@ -140,9 +142,12 @@ async def test_a_write_is_refused_unsent_if_the_list_before_it_is_over_its_tenan
     service = greedy.upstream
     await greedy.connect(upload(greedy, "hung"))
     await eventually(lambda: service.uploaded)
-    service.names = b"[]".ljust(LARGEST)
-    got = await (await greedy.connect(upload(greedy, "more"))).whole()
-    assert (got.status, got.json["code"], service.uploaded) == (503, "overloaded", ["hung"])
+    service.names, before = b'{"locations": []}'.ljust(LARGEST), len(service.requests)
+    create = greedy.head("POST", f"{IRRIGATION}location/parcel-wkt/", JSON, f"Content-Length: {LARGEST}")
+    got = await (await greedy.connect(create + b'{"coordinates": "POINT (1 2)"}'.ljust(LARGEST))).whole()
+    assert (got.status, got.json["code"]) == (503, "overloaded")
+    assert [request.method for request in service.requests[before:]] == ["GET"]
+    service.names = b"[]"
     assert (await (await modest.connect(upload(modest, "mine"))).whole()).status == 200
     service.mended.set()
 
