@@ -15,6 +15,8 @@ from gatekeeper.core.wall.replies import Reply
 
 ASKED_SIZE = 100  # of a page, where the policy gives no max_size
 _PAST_THE_END = (400, 404, 416, 422)
+_BAD_CURSOR = (400, 422)  # it has expired, or is not the service's: the list may well go on
+_CUT_SHORT = "The service did not give its whole list."
 _LINK = re.compile(r'<([^<>]*)>[^<]*?\brel="?([\w ]+)')
 
 
@@ -97,8 +99,8 @@ class Walk:
             return reply
         if is_first:
             raise NoList(reply)
-        if reply.status not in _PAST_THE_END:
-            raise BadGateway("The service did not give its whole list.", cause=f"A page answered {reply.status}.")
+        if reply.status not in _PAST_THE_END or (reply.status in _BAD_CURSOR and self._paging.position == "cursor"):
+            raise BadGateway(_CUT_SHORT, cause=f"A page answered {reply.status}.")
         return None
 
     def _told(self, name: str, reply: Reply) -> object:
@@ -124,9 +126,11 @@ class Walk:
             return self._told("cursor", reply) or None
         if not paging.where("next"):
             return rows[-1][0] if rows else None
-        with suppress(ValueError):  # only the cursor is taken from a link: the gateway goes to no other address
-            return parse_qs(urlsplit(str(self._told("next", reply))).query).get(paging.keys["cursor"], [None])[-1]
-        return None
+        if not (link := self._told("next", reply)):
+            return None
+        with suppress(ValueError, KeyError):  # only the cursor is taken: the gateway goes to no other address
+            return parse_qs(urlsplit(str(link)).query)[paging.keys["cursor"]][-1]
+        raise BadGateway(_CUT_SHORT, cause=f"Its link to the next page has no {paging.keys['cursor']}.")
 
     async def among(
         self, pairs: Sequence[str], id_filter: IdFilter, record_ids: Sequence[str], needed: int | None

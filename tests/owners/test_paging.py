@@ -199,6 +199,14 @@ async def test_a_later_page_that_fails_does_not_cut_the_list_short(desk):
     assert (await desk.ours.get("notes")).status == 502
 
 
+@pytest.mark.parametrize("link", ["/notes?after=expired", "/notes?token=c2"])
+async def test_nor_does_a_cursor_that_is_refused_or_is_not_in_the_link(desk, link):
+    await desk.describe(listing("cursor in a link"))
+    first = Canned({"next": link, "results": [{"id": 2}]})
+    desk.canned = lambda request: Canned(status=400) if request.query else first
+    assert (await desk.ours.get("notes")).status == 502
+
+
 async def test_a_list_that_gives_fewer_than_it_counts_does_not_prove_a_name_free(desk):
     await desk.describe(f'"PUT notes/{{id}}".creates.note = "path.id"\n{listing()}')
     await desk.fill("ttttt")
