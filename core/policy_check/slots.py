@@ -44,7 +44,7 @@ def above(rule: Rule, pointer: Pointer) -> str:
 
 def _stem(name: str) -> str:
     name = re.sub(r"([_-][iI][dD]s?|I[dD]s?|_(uuid|pk|url))$", "", name.strip("+-@"))
-    return re.sub(r"(ie|y|(?<=[sxh])e)$", "", re.sub(r"[\W_]", "", name).lower().removesuffix("s")).removesuffix("s")
+    return re.sub(r"(ie|y|(?<=[sxho])e)$", "", re.sub(r"[\W_]", "", name).lower().removesuffix("s")).removesuffix("s")
 
 
 def reference_in(keys: Sequence[str]) -> list[str]:

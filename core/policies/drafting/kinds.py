@@ -20,7 +20,7 @@ def words(name: str) -> list[str]:
 def stem(name: str) -> str:
     """What field_id, fieldIds, fields and filter[field__in] have in common."""
     text = "_".join(word for word in words(name) if word not in (*_ID_WORDS, "filter", "in"))
-    return re.sub(r"(?<=ss|us|ch|sh)es$|(?<=x)es$|(?<![su])s$", "", re.sub("ies$", "y", text))
+    return re.sub(r"((?<=ss|us|ch|sh)|(?<=x)|(?<=..[rtg]o))es$|(?<![su])s$", "", re.sub("ies$", "y", text))
 
 
 def says_id(name: str) -> bool:

@@ -11,7 +11,7 @@ from gatekeeper.commands import cli
 from gatekeeper.commands.policy import draft as command
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.policies import reading
-from gatekeeper.core.policies.drafting import shapes
+from gatekeeper.core.policies.drafting import kinds, shapes
 from gatekeeper.core.policies.drafting.draft import Draft
 from tests.support import http
 
@@ -263,3 +263,8 @@ async def test_only_the_address_that_is_given_is_fetched(cleanup, capsys):
     with pytest.raises(Invalid, match=r"answered 302\. It points to '/schema'"):
         await run("/moved")
     assert asked == ["/schema", "/moved"]
+
+
+@pytest.mark.parametrize(("plural", "key"), [("tomatoes", "tomato_id"), ("heroes", "heroId"), ("shoes", "shoe")])
+def test_a_collection_has_the_stem_of_the_keys_that_refer_to_it(plural, key):
+    assert kinds.stem(plural) == kinds.stem(key)
