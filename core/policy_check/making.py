@@ -118,7 +118,7 @@ def _diagnosis(trial: Trial, outcome: Outcome, record: Record | None) -> tuple[s
         return what, f"Make creates.{collection.name} point at the new id. If the body's media type counts, give takes."
     if outcome.served_status in (301, 307, 308, 404, 405):
         return what, NO_ROUTE
-    return what, _missing_reference(trial, outcome) or refusal_cure(outcome)
+    return what, _missing_reference(trial, outcome) or _missing_url(trial, outcome) or refusal_cure(outcome)
 
 
 def _missing_reference(trial: Trial, outcome: Outcome) -> str:
@@ -128,6 +128,20 @@ def _missing_reference(trial: Trial, outcome: Outcome) -> str:
     for key in re.findall(r"\w+", said[:2000]) if not said.startswith("<") else ():
         if key not in sent and (name := slots.named_by(trial.policy, [key])) and re.search(f'["/]{key}"', said):
             return line(f"uses.{name}", f"body.{key}")
+    return ""
+
+
+def _missing_url(trial: Trial, outcome: Outcome) -> str:
+    """A record that gives its own address may have to be referred to by that."""
+    referred = [one.collection for one in outcome.call.rule.needs if one.pointer.source == "body"]
+    bare = {collection.name for collection in referred if not collection.url}
+    for record in (record for record in trial.stock.records if record.kind.collection in bare):
+        home = re.escape(record.call.path.strip("/"))
+        own = rf"(?:https?://[^/]+)?(\S*/{home}/){re.escape(str(record.stored))}(/?)"
+        for _, value in trees.leaves(record.seen):
+            if found := re.fullmatch(own, str(value)):
+                url = line("url", f"{found[1]}{{id}}{found[2]}")
+                return f"Mend example. If references are URLs: under [collections.{record.kind.collection}], {url}"
     return ""
 
 

@@ -3,7 +3,9 @@
 import re
 from collections.abc import Iterator
 from typing import Any
-from urllib.parse import parse_qsl, urlsplit
+from urllib.parse import parse_qs, parse_qsl, urlsplit
+
+from msgspec import Raw
 
 from gatekeeper.core.errors import Refusal
 from gatekeeper.core.owners import answers
@@ -36,7 +38,8 @@ async def page_through(trial: Trial, rule: Rule) -> None:
     paging = rule.paging or Paging()
     call = await trial.own_call(rule, "owner")
     await _compare_neighbours(trial, call, paging)
-    await _require_heeded(trial, call, paging)
+    await _require_matching(trial, call, paging)
+    await (_require_cursor_heeded if paging.position == "cursor" else _require_heeded)(trial, call, paging)
     for who in TENANTS:
         call = await trial.own_call(rule, who)
         expected = await _expected(trial, who, call)
@@ -152,6 +155,8 @@ def _neighbours(outcome: Outcome) -> Iterator[tuple[str, str, Any]]:
             yield from (("header.Link", rel, value) for rel in re.findall(r'rel="?(\w+)', value))
         elif re.match(r"(x-.*|.*-)(total|count|pages)", name, re.I) and value.isdecimal():
             yield f"header.{name}", name, int(value)
+        elif re.search(r"\b(next|prev|previous)\b" if "?" in value else r"\bnext-cursor$", name, re.I):
+            yield f"header.{name}", name, value
 
 
 def _role(name: str) -> str:
@@ -161,16 +166,16 @@ def _role(name: str) -> str:
 
 async def _compare_neighbours(trial: Trial, call: Call, paging: Paging) -> None:
     rule = call.rule
-    # The second page has a link each way.
-    second = _at_page(call, paging, paging.position, 1, SIZE) if paging.position in POSITIONS[:2] else call
+    # The second page has a link each way. With a cursor, a short first one at least leads on.
+    second = _at_page(call, paging, paging.position if paging.position in POSITIONS[:2] else "link", 1, SIZE)
     theirs = await trial.bench.direct("owner", second)
     if not theirs.ok:
         theirs = await trial.bench.direct("owner", second := call)
     kept = {name for _, name, _ in _neighbours(await trial.bench.send("owner", call))}
     beside = [one for one in _neighbours(theirs) if "[*]" not in one[0]]
-    said = {name for pointer, name, _ in beside if pointers.parse(pointer) in paging.where(_role(name)) or name in kept}
+    said = {name for pointer, name, _ in beside if _is_among(pointer, paging.where(_role(name))) or name in kept}
     covered = {_role(name) for name in said}
-    named = {str(pointer) for _, pointer in paging.told}
+    named = {pointer for pointer, _, _ in beside if _is_among(pointer, [one for _, one in paging.told])}
     is_paged = bool(paging.position) or any(_role(name) in ("next", "more", "pages") for _, name, _ in beside)
     dropped = []
     for pointer, name, value in beside:
@@ -192,6 +197,12 @@ async def _compare_neighbours(trial: Trial, call: Call, paging: Paging) -> None:
         trial.report.note(
             rule, f"Its list loses {', '.join(dict.fromkeys(dropped))}. If clients need one, see keeps and [paging]."
         )
+
+
+def _is_among(text: str, named: list[pointers.Pointer]) -> bool:
+    if text.startswith("header."):
+        return text.lower() in (str(one).lower() for one in named)
+    return pointers.parse(text) in named
 
 
 def _fits(role: str, value: Any) -> bool:
@@ -229,3 +240,38 @@ async def _require_heeded(trial: Trial, call: Call, paging: Paging) -> None:
         trial.report.fault(
             call.rule, "lost", f"The service's list does not begin at {key} = {paging.first_page}.", mend
         )
+
+
+async def _require_cursor_heeded(trial: Trial, call: Call, paging: Paging) -> None:
+    """As the gateway would go on, were the list longer than the page that it asks for."""
+    start, key = _at_page(call, paging, "link", 0, 0), paging.keys["cursor"]
+    first = await trial.bench.direct("owner", start)
+    following = _linked(start, paging, first) if _records(first) else None
+    if following is None or trial.report.has_fault(call.rule, "lost"):
+        return
+    query = following.values["query"]
+    if key in query:
+        second = await trial.bench.direct("owner", start.asking({key: query[key]}))
+        if second.served_status == 404 or (second.ok and _records(second) != _records(first)):
+            return
+    added = [one for one in query if one != key and one not in start.values.get("query", {})]
+    mend = "make cursor the key that leads to the next page, and name where the answer gives it."
+    mend = line("cursor", f"query.{added[0]}") if len(added) == 1 else mend
+    trial.report.fault(call.rule, "lost", f"The service does not page by query.{key}.", f"Under [paging], {mend}")
+
+
+async def _require_matching(trial: Trial, call: Call, paging: Paging) -> None:
+    """A service may take a key that the gateway adds for a filter which nothing matches."""
+    rule, id_filter = call.rule, call.rule.id_filter
+    assert rule.shows
+    rows = await answers.rows_of(list(map(Raw, _records(await trial.bench.direct("owner", call))[:2])), rule.shows)
+    record_ids, added = [record_id for record_id, _ in rows], dict[str, dict[str, Any]]()
+    if "size" in paging.keys:
+        added["Under [paging], make size the key for the size of a page."] = {paging.keys["size"]: SIZE}
+    if id_filter and id_filter.fits([], record_ids):
+        mend = "Write id_filter as the service filters by ids, or remove it."
+        added[mend] = parse_qs("&".join(id_filter.added_to([], record_ids)))
+    for mend, query in added.items() if record_ids else ():
+        outcome = await trial.bench.direct("owner", call.asking(query))
+        if outcome.ok and not _records(outcome):
+            trial.report.fault(rule, "lost", f"{outcome.call} finds none of the service's records.", mend)

@@ -104,9 +104,10 @@ class Stock:
         )
 
     def naming(self, call: Call, pointer: Pointer, record: Record, value: Any = None) -> Call:
-        """With the record's id there, or with `value` in its place."""
+        """With the record's id there, or with `value` in its place. A record's own id key takes no URL."""
         value = record.id if value is None else value
-        return call.having(pointer, self.reference(record, value) if pointer.source == "body" else value)
+        is_bare = pointer.source != "body" or (len(pointer.steps) == 1 and pointer.steps[0] in slots.ID_KEYS)
+        return call.having(pointer, value if is_bare else self.reference(record, value))
 
     async def filled(self, call: Call, who: Tenant, links: bool = False, subject: Record | None = None) -> Call:
         """With the tenant's own records in its slots. `links`: in those that may be left out, too."""
