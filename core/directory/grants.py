@@ -37,7 +37,8 @@ def create(draft: Draft, fields: GrantFields) -> Grant:
 def update(draft: Draft, grant_id: str, fields: GrantFields) -> Grant:
     before = Authority.of(draft).find(draft.grants, grant_id)
     grant = replace(before, **ends.stored(fields))
-    if grant.expires_at != before.expires_at and replace(grant, expires_at=before.expires_at) == before:
+    is_about_end = grant.expires_at != before.expires_at or fields.keys() == {"expires_at"}
+    if is_about_end and replace(grant, expires_at=before.expires_at) == before:
         return draft.put(grant)  # even a dormant grant can be given an end
     grant = _checked(draft, replace(grant, label=""))
     if (_twin(draft, grant) or grant).id != grant.id:

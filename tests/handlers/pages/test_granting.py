@@ -2,7 +2,7 @@
 
 import pytest
 
-from gatekeeper.core.directory import groups, tenants, users
+from gatekeeper.core.directory import grants, groups, tenants, users
 from gatekeeper.core.directory.fields import new_id
 from gatekeeper.handlers.pages.console import picker
 from gatekeeper.stores.records import Parcel
@@ -94,3 +94,10 @@ async def test_a_platform_admin_chooses_the_tenant_first(world):
 async def test_a_grant_whose_farm_has_left_is_shown_as_dormant(world, office):
     await world.change(tenants.assign_farms, [world.ids["B"]], None)
     assert (await office.get("/admin/grants/?q=mixed")).text.count("Dormant") == 1
+
+
+async def test_a_dormant_grant_takes_the_same_end_twice(world):
+    await world.change(tenants.assign_farms, [world.ids["B"]], world.tenant_id("bees"))
+    grant = next(one for one in world.view.grants if one.scope_id == world.ids["B"])
+    given = [await world.change(grants.update, grant.id, {"expires_at": "2099-01-01"}) for _ in range(2)]
+    assert given[0] == given[1] != grant
