@@ -4,12 +4,14 @@ import copy
 import gzip
 import json
 import re
+from functools import partial
+from operator import itemgetter
 
 from gatekeeper.commands.demo.shapes import ALL_SHAPES as SHAPES
 from gatekeeper.commands.demo.shapes import LIST_FIELDS, NESTED, reference
 from tests.support.http import Client, multipart
 from tests.support.world import id_of
-from tests.wall.model import FARMS, PARCELS, SHARED, Write
+from tests.wall.model import ASSETS, FARMS, PARCELS, SHARED, Write
 from tests.wall.stage import LINKED, place_field, secret_field
 
 ACTIONS = {"POST": "add", "PUT": "edit", "PATCH": "edit", "DELETE": "delete"}
@@ -113,7 +115,10 @@ class Traffic:
         assert answer.status == (self.refusal(user, "view") or 200), answer.text
         if answer.status == 200:
             ids = [i for i in self.stage.ids(collection) if parent in (None, self.compost_parent(i))]
-            assert answer.records == [self.as_seen(user, collection, i) for i in ids if self.model.sees(user, i)]
+            expected = [self.as_seen(user, collection, i) for i in ids if self.model.sees(user, i)]
+            is_ordered = collection in (FARMS, PARCELS, *SHARED, *ASSETS)  # activities all start at one instant
+            arranged = list if is_ordered else partial(sorted, key=itemgetter("@id"))
+            assert arranged(answer.records) == arranged(expected)
 
     async def read_record(self, user, collection, record_id):
         method = self.pick(["GET", "GET", "GET", "HEAD", "OPTIONS"])
