@@ -109,9 +109,15 @@ class Line:
 
     def _join(self, draft: Draft) -> bool:
         number = max((one.number for one in self._others(draft)), default=0) + 1
-        expires_at = time.time() + self._lifetime
-        fields = {"collections": self._keys, "owner": self._owner, "number": number, "lists": self._lists}
-        draft.put(Ticket(id=self._id, expires_at=expires_at, **fields))  # type: ignore[arg-type]
+        ticket = Ticket(
+            id=self._id,
+            collections=self._keys,
+            owner=self._owner,
+            number=number,
+            lists=self._lists,
+            expires_at=time.time() + self._lifetime,
+        )
+        draft.put(ticket)
         return not self._is_behind(draft) and self._begin(draft)
 
     def _begin(self, draft: Draft) -> bool:
