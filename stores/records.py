@@ -166,6 +166,7 @@ class Grant(Record, frozen=True, kw_only=True):
     scope_id: str = ""  # empty for the tenant
     label: str = ""  # shown to clients in place of the role's name, where an imported grant had its own
     expires_at: float | None = None
+    may_share: bool = False  # its holder sees who can see and has read its scope, and may share it
 
     def unique_names(self) -> tuple[str, ...]:
         holder = self.user_id or self.group_id or ""

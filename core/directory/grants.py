@@ -20,6 +20,7 @@ class GrantFields(TypedDict, total=False):
     scope_type: ScopeType
     scope_id: str
     expires_at: str | None
+    may_share: bool
 
 
 def create(draft: Draft, fields: GrantFields) -> Grant:
