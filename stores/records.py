@@ -485,6 +485,28 @@ class SigningKey(Record, frozen=True, kw_only=True):
     signs_from: float = 0  # until then it is only published, so that clients have it before they meet it
 
 
+class Certificate(Expiring, frozen=True, kw_only=True):
+    """The gateway's own for https, and the state of ordering the next. Keys are in PEM.
+
+    The one in use is `view.certificates.get(settings.https.certificate_id)`. Any others are of earlier settings.
+    """
+
+    kind = "certificate"
+
+    domain: str
+    chain: str = ""
+    key: str = ""
+    not_after: float = 0  # 0: there is none yet
+    renew_at: float = 0  # some last only days, so this tells better than `not_after` whether it is overdue
+    error: str = ""  # the last failure, with what to check; empty after a success
+    account_key: str = ""
+    challenge: str = ""  # the answer that the authority is about to ask for
+    tries: int = 0  # since the last success. One counts from its start, so also if its gateway crashes
+    tried_at: tuple[float, ...] = ()  # the last few of those
+    retry_at: float = 0
+    held_until: float = 0  # no try may begin before: one is under way, or the authority has said so
+
+
 class Traffic(Expiring, frozen=True, kw_only=True):
     """Requests in one hour by one tenant's users (empty: by anyone else)."""
 
@@ -502,6 +524,7 @@ KINDS: dict[str, type[Record]] = {
         Tenant, User, Group, Role, Grant, Service, Route, Farm, Parcel, Ownership, SyncStatus, Session,
         RevokedToken, LoginFailures, Link, SecondFactor, ApiKey, SigningKey, Traffic, Receipt, Owner, Seeding, Turn,
         Guest, Invitation, Passkey, Identity, Challenge, UnsentMail, TenantDefaults, Ticket, Doubt,
+        Certificate,
     )
 }  # fmt: skip
 

@@ -43,6 +43,7 @@ class View:
         self.challenges = self._table(records.Challenge, "network")
         self.api_keys = self._table(records.ApiKey, "user_id")
         self.signing_keys = self._table(records.SigningKey)
+        self.certificates = self._table(records.Certificate)
         self.traffic = self._table(records.Traffic)
 
     def _table(self, record_type: type[R], *indexed: str) -> Table[R]:

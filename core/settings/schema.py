@@ -41,6 +41,20 @@ class ServerSettings(Struct, frozen=True):
         return self.public_url.rstrip("/") or f"{origin.scheme}://{origin.authority}"
 
 
+class HttpsSettings(Struct, frozen=True):
+    domain: str = ""
+    email: str = ""
+    directory: str = "https://acme-v02.api.letsencrypt.org/directory"
+    ca_file: str = ""
+    http_port: Annotated[int, Meta(ge=1, le=65535)] = 80
+    internal_address: str = ""
+
+    @property
+    def certificate_id(self) -> str:
+        """Each authority has its own record, so that gateways whose settings differ do not undo each other's work."""
+        return f"{self.domain} {self.directory}"
+
+
 class StoreSettings(Struct, frozen=True):
     data_dir: str = ""
     url: str = ""
@@ -162,3 +176,4 @@ class Settings(Struct, frozen=True):
     log: LogSettings = field(default_factory=LogSettings)
     oidc: OidcSettings = field(default_factory=OidcSettings)
     mail: MailSettings = field(default_factory=MailSettings)
+    https: HttpsSettings = field(default_factory=HttpsSettings)
