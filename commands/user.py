@@ -1,4 +1,4 @@
-"""gatekeeper user add|list|passwd|disable|enable|unlock|reset-otp|mail-link|import"""
+"""gatekeeper user add|list|passwd|disable|enable|unlock|reset-otp|lost-device|mail-link|import"""
 
 import argparse
 import asyncio
@@ -11,7 +11,7 @@ from typing import BinaryIO
 
 from gatekeeper.commands import terminal
 from gatekeeper.core import ends, waits
-from gatekeeper.core.auth import passkeys, second_factor, throttle
+from gatekeeper.core.auth import lost_device, passkeys, second_factor, throttle
 from gatekeeper.core.directory import listing, users
 from gatekeeper.core.directory.authority import Authority, can_sign_in
 from gatekeeper.core.errors import Invalid
@@ -28,6 +28,7 @@ _SIMPLE = {
     "enable": "let a disabled user sign in again",
     "unlock": "forget a user's failed sign-ins",
     "reset-otp": "remove a user's second factor and passkeys",
+    "lost-device": "end a user's sessions and links, and remove their second factor, passkeys and API keys",
 }
 
 
@@ -108,6 +109,10 @@ async def _simple(gateway: Gateway, arguments: argparse.Namespace) -> None:
         await state.change(COMMAND_LINE, second_factor.reset, user.id)
         await state.change(COMMAND_LINE, passkeys.reset, user.id)
         print(f"{user.username} now has no second factor.")
+    elif arguments.verb == "lost-device":
+        await state.change(COMMAND_LINE, lost_device.lock_out, user.id)
+        print(f"{user.username} is signed out everywhere, and has no second factor, passkey, API key or password link.")
+        print(lost_device.what_is_left(state.view, user))
     else:
         await state.change(COMMAND_LINE, users.update, user.id, {"active": arguments.verb == "enable"})
         print(f"{arguments.verb.title()}d {user.username}.")

@@ -114,7 +114,7 @@ def turn_off(draft: Draft) -> None:
 
 
 def reset(draft: Draft, user_id: str) -> None:
-    """An admin's remedy for a lost device."""
+    """By an admin. Sessions go on, so it is no remedy for a lost device."""
     remove_as_admin(draft, user_id, draft.second_factors.get(user_id))
 
 

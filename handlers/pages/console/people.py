@@ -3,7 +3,7 @@
 import re
 
 from gatekeeper.core import waits
-from gatekeeper.core.auth import links, second_factor
+from gatekeeper.core.auth import links, lost_device, second_factor
 from gatekeeper.core.directory import groups, users
 from gatekeeper.core.errors import Invalid, NotFound
 from gatekeeper.handlers.base import Access
@@ -61,6 +61,16 @@ class ResetSecondFactor(UserStep):
         question = Question(f"Remove the second factor of {user.username}?", "Remove", back, notes)
         if await confirmed(self, question, second_factor.reset, user.id):
             self.go(back, "The second factor is removed.")
+
+
+class LostDevice(UserStep):
+    async def post(self, user_id: str) -> None:
+        user, back = self.subject(user_id)
+        left = lost_device.what_is_left(self.view, user)
+        notes = ["They are signed out everywhere. Their second factor, passkeys, API keys and password links go.", left]
+        question = Question(f"Lock out the lost device of {user.username}?", "Lock it out", back, notes)
+        if await confirmed(self, question, lost_device.lock_out, user.id):
+            self.go(back, f"{user.username} is signed out everywhere. {left}")
 
 
 class UserKeyPage(UserStep, NewKeyPage):

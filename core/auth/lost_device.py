@@ -1,0 +1,30 @@
+"""An admin's one remedy for a lost phone or laptop."""
+
+from gatekeeper.core.auth.second_factor import remove_as_admin
+from gatekeeper.core.memory import entries
+from gatekeeper.core.memory.draft import Draft
+from gatekeeper.core.memory.view import View
+from gatekeeper.stores.records import User
+
+
+def lock_out(draft: Draft, user_id: str) -> None:
+    """End all that the device may hold, or that its finder may have made with it.
+
+    Tokens, the apps cookie, open streams and unfinished passkey steps each end with their session or key.
+    """
+    remove_as_admin(draft, user_id, draft.second_factors.get(user_id), *draft.passkeys.where(user_id=user_id))
+    for table in (draft.sessions, draft.api_keys, draft.links):
+        draft.delete(*table.where(user_id=user_id))
+    entries.about_user(draft, "change", "user.device_lost", draft.users[user_id])
+
+
+def what_is_left(view: View, user: User) -> str:
+    """For the admin: the ways in that the device may still have."""
+    identity, advice = view.identities.get(user.id), []
+    if user.password_hash:
+        advice.append("Their password alone still signs in. If the device has it saved, give them a new one.")
+    if user.email:
+        advice.append("Have them sign it out of their mailbox, where password links arrive.")
+    if identity and identity.subject:
+        advice.append("End the device's session at the sign-in provider too.")
+    return " ".join(advice) or "They need a password link to sign in again."
