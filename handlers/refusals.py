@@ -24,7 +24,7 @@ def status_for(refusal: Refusal, path: str) -> int:
 def headers_for(refusal: Refusal, status: int) -> dict[str, str]:
     headers = {"Content-Type": "application/json", "Cache-Control": "no-store", **refusal.headers}
     if status == 401:
-        headers["WWW-Authenticate"] = 'Bearer realm="api"'
+        headers.setdefault("WWW-Authenticate", 'Bearer realm="api"')
     return headers
 
 

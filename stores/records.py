@@ -190,6 +190,7 @@ class Service(Record, frozen=True, kw_only=True):
     private_materials: bool = False  # on a scoped service: fertilizers and pesticides are their maker's alone
     browser: bool = False  # a web application behind another proxy, which the apps cookie opens
     public_urls: tuple[str, ...] = ()  # where browsers reach it, each with a final slash
+    basic_challenge: bool = False  # forward auth asks a client with no credentials for Basic
     former_policy: str = ""  # the one that was turned off: its owners are still there
     knows_strict: bool = False  # False in a record from before format 3, until `core/upgrades.py` has seen to it
 

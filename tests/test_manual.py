@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from gatekeeper.handlers import routes
+from gatekeeper.handlers.identity_headers import OTHERS, OURS, USUAL
 from tests.support.processes import ROOT, environment, free_port, program
 from tests.test_layout import CORE
 
@@ -56,6 +57,11 @@ def test_the_architecture_draws_the_floors_that_are_enforced():
 def test_every_nginx_recipe_names_the_client_in_the_same_way():
     text = "".join(page.read_text() for page in PAGES)
     assert set(re.findall(r"proxy_set_header X-Forwarded-For (.*);", text)) == {"$remote_addr"}
+
+
+def test_traefiks_recipe_replaces_every_identity_header():
+    [listed] = re.findall(r"authResponseHeaders: \[(.*?)]", (ROOT / "docs/web-applications.md").read_text(), re.S)
+    assert set(re.findall(r"[\w-]+", listed)) == {*OURS, *USUAL, *OTHERS, "Authorization", "Cookie"}
 
 
 def test_the_first_service_walk_through_works_as_written(tmp_path):

@@ -65,6 +65,7 @@ class ServiceFields(TypedDict, total=False):
     policy: str
     allowed_routes: tuple[str, ...]
     browser: bool
+    basic_challenge: bool
     public_urls: tuple[str, ...]
 
 

@@ -30,7 +30,7 @@ _SHOWN: dict[type[Record], tuple[str, ...]] = {
     records.Service: (
         "code", "name", "proxy_name", "access", "active", "tenant_ids", "view_posts",
         "allow_encoded_slashes", "last_query_value", "private_materials", "policy", "allowed_routes",
-        "browser", "public_urls",
+        "browser", "public_urls", "basic_challenge",
     ),
     records.Route: ("endpoint", "methods", "base_url"),
     records.Farm: ("tenant_id",),

@@ -34,6 +34,7 @@ class ServiceEntry(Struct):
     allowed_routes: tuple[str, ...] = ()
     browser: bool = False
     public_urls: tuple[str, ...] = ()
+    basic_challenge: bool = False
 
 
 class GroupEntry(Struct):

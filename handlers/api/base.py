@@ -1,7 +1,7 @@
 """What the JSON routes share: the Bearer header, CORS, typed bodies and JSON refusals."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
 import msgspec
@@ -65,8 +65,11 @@ class BearerHandler(Handler):
         self.answer_headers.update(self.application.cors.preflight_headers(headers.get("Origin", ""), requested))
         self.finish()
 
+    def read_credentials(self, authorization: str) -> Awaitable[Claims]:
+        return self.gateway.credentials.authenticate(authorization)
+
     async def authenticate(self) -> Caller:
-        self.claims = await self.gateway.credentials.authenticate(self.request.headers.get("Authorization"))
+        self.claims = await self.read_credentials(self.request.headers.get("Authorization", ""))
         caller = self.caller()
         self.user = caller.user
         if self.application.request_limit and self.route not in _UNLIMITED:

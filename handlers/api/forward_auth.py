@@ -1,26 +1,29 @@
 """Lets nginx, Traefik or Caddy ask whether a request that they proxy themselves may pass."""
 
+from collections.abc import Awaitable
 from urllib.parse import quote
 
 from msgspec import Struct
 
 from gatekeeper.core.access import forwarded
 from gatekeeper.core.access.callers import Caller
-from gatekeeper.core.auth import second_factor
+from gatekeeper.core.auth import basic, second_factor
 from gatekeeper.core.auth.apps import why_unreachable
+from gatekeeper.core.auth.tokens import Claims
 from gatekeeper.core.errors import Forbidden, Refusal, Unauthenticated
 from gatekeeper.core.owners.elsewhere import require_nothing_to_judge
+from gatekeeper.handlers import identity_headers
 from gatekeeper.handlers.api.base import ApiHandler, operation
-from gatekeeper.handlers.api.original import Original
+from gatekeeper.handlers.api.original import Original, is_from_browser, wants_page
 from gatekeeper.handlers.base import Access
-from gatekeeper.handlers.pages.cookies import WithCookies
+from gatekeeper.handlers.pages.refused import refused_page
+from gatekeeper.handlers.pages.viewer import KnowsViewer
 from gatekeeper.handlers.proxy.headers import APPS_COOKIE, without_own_cookies
 from gatekeeper.stores.records import Service
 
 # Some proxies leave the client's own header in place of an empty one. No percent-encoded value looks like this.
 NO_VALUE = "(none)"
 NO_COOKIE = "gatekeeper=none"
-_IDENTITY = ("User", "User-Id", "Email", "Tenant", "Tenant-Id")
 
 
 class CheckQuery(Struct):
@@ -31,7 +34,7 @@ class Allowed(Struct):
     allowed: bool = True
 
 
-class ForwardAuthHandler(ApiHandler, WithCookies):
+class ForwardAuthHandler(ApiHandler, KnowsViewer):
     access = Access.USER
 
     async def prepare(self) -> None:
@@ -52,15 +55,26 @@ class ForwardAuthHandler(ApiHandler, WithCookies):
             return
         try:
             caller = await self.authenticate()
-        except Unauthenticated as refusal:  # the Bearer token, if there is one, may be the application's own
+        except Unauthenticated as refusal:  # the header, if there is one, may be the application's own
+            if service.basic_challenge and not (service.browser and is_from_browser(self.request.headers)):
+                refusal.headers["WWW-Authenticate"] = f'Basic realm="{service.proxy_name}", charset="UTF-8"'
             if not service.browser:
                 raise
             caller = await self._visitor(service, refusal)
             self._judge(caller, service, by_cookie=True)
             self._allow(service, caller, f"Bearer {self.application.apps.token_for(caller.user)}")
         else:
-            self._judge(caller, service, by_cookie=False)
+            # Once it has been typed, a browser sends Basic as it does a cookie: for any site that asks.
+            headers = self.request.headers
+            self._judge(
+                caller, service, by_cookie=basic.is_basic(headers["Authorization"]) and is_from_browser(headers)
+            )
             self._allow(service, caller, self.authorization_for_services(caller))
+
+    def read_credentials(self, authorization: str) -> Awaitable[Claims]:
+        if basic.is_basic(authorization):
+            return basic.authenticate(self.gateway.credentials, authorization)
+        return super().read_credentials(authorization)
 
     def _service(self) -> Service | None:
         names = [name.decode(errors="replace") for name in self.request.query_arguments.get("service", [])]
@@ -104,14 +118,11 @@ class ForwardAuthHandler(ApiHandler, WithCookies):
             )
 
     def _allow(self, service: Service, caller: Caller | None, authorization: str) -> None:
-        headers, values = self.request.headers, ("",) * len(_IDENTITY)
-        if caller is not None:
-            user, tenant = caller.user, caller.tenant
-            values = user.username, user.id, user.email, tenant.code if tenant else "", user.tenant_id or ""
+        headers = self.request.headers
         # nginx drops the client's header for an empty one, and the services that it guarded in 0.1 expect that.
         may_be_empty = not service.browser and "X-Original-URI" in headers and "X-Forwarded-Uri" not in headers
-        for name, value in zip(_IDENTITY, values, strict=True):
-            self.set_header(f"X-Gatekeeper-{name}", quote(value, safe="@+") or ("" if may_be_empty else NO_VALUE))
+        for name, value in identity_headers.values_for(self.gateway.state.view, caller, service).items():
+            self.set_header(name, value or ("" if may_be_empty else NO_VALUE))
         self.set_header("Authorization", authorization)
         self.set_header("Cookie", without_own_cookies("; ".join(headers.get_list("Cookie"))) or NO_COOKIE)
         self.reply(Allowed())
@@ -124,4 +135,12 @@ class ForwardAuthHandler(ApiHandler, WithCookies):
             status = 302
         elif status == 429 and not relays_answer:
             status = 403
+        if refusal.status == 403 and wants_page(self.request.headers):
+            page = refused_page(self, refusal)
+            if relays_answer and "Sec-Fetch-Mode" in self.request.headers:  # a program may accept HTML, and read JSON
+                self.set_status(403)
+                self.answer_headers.update({"Content-Type": "text/html", "Cache-Control": "no-store"})
+                self.finish(page)
+                return
+            self.set_header("X-Gatekeeper-Page", page)
         super().write_refusal(Refusal(refusal.message, code=refusal.code, status=status, headers=refusal.headers))

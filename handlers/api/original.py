@@ -6,9 +6,17 @@ from gatekeeper.core.access.forwarded import unknown_action
 from gatekeeper.core.directory import public_urls
 from gatekeeper.core.errors import Forbidden, Invalid
 from gatekeeper.core.urls import paths
-from gatekeeper.handlers import forwarding
+from gatekeeper.handlers import forwarding, identity_headers
 from gatekeeper.handlers.proxy.headers import METHOD_OVERRIDES
 from gatekeeper.stores.records import Service
+
+
+def is_from_browser(headers: HTTPHeaders) -> bool:
+    return "Sec-Fetch-Site" in headers or "Origin" in headers
+
+
+def wants_page(headers: HTTPHeaders) -> bool:
+    return "text/html" in headers.get("Accept", "") and headers.get("Sec-Fetch-Mode", "navigate") == "navigate"
 
 
 class Original:
@@ -20,8 +28,8 @@ class Original:
             plain = name.lower().replace("_", "-")  # WSGI servers read the two spellings as one
             if plain in METHOD_OVERRIDES:
                 raise unknown_action()
-            if "_" in name and plain.startswith("x-gatekeeper-"):  # which the proxy would not replace
-                raise Forbidden("A client may not send the gateway's identity headers.", code="unjudgeable")
+            if "_" in name and identity_headers.names_someone(plain):  # which the proxy would not replace
+                raise Forbidden("A client may not send an identity header.", code="unjudgeable")
         self._target = self._one("X-Original-URI", "X-Forwarded-Uri")
         self.path = self._target.partition("?")[0]
         try:
@@ -56,9 +64,7 @@ class Original:
     @property
     def is_navigation(self) -> bool:
         """Whether a person will see the answer. A script would take the sign-in page for a success."""
-        headers = self._headers
-        is_page = "text/html" in headers.get("Accept", "") and headers.get("Sec-Fetch-Mode", "navigate") == "navigate"
-        return is_page and self.method in ("GET", "HEAD", "POST")
+        return wants_page(self._headers) and self.method in ("GET", "HEAD", "POST")
 
     @property
     def is_websocket(self) -> bool:

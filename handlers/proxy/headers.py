@@ -8,6 +8,7 @@ from tornado.httputil import HTTPHeaders
 
 from gatekeeper.core.directory import public_urls
 from gatekeeper.core.errors import Invalid
+from gatekeeper.handlers import identity_headers
 from gatekeeper.handlers.proxy import relocation
 from gatekeeper.handlers.proxy.relocation import relocated as relocated
 from gatekeeper.upstream.answer import Headers
@@ -24,7 +25,7 @@ _HOP_BY_HOP = (
 _NEVER_UPSTREAM = frozenset({
     *_HOP_BY_HOP, *METHOD_OVERRIDES,
     "authorization", "content-length", "expect", "host", "x-forwarded-for", "x-forwarded-proto", "x-request-id",  # ours
-    "http2-settings", "proxy", "remote-user", "x-original-url", "x-rewrite-url",
+    "http2-settings", "proxy", "x-original-url", "x-rewrite-url",
 })  # fmt: skip
 # The last two would speak for the gateway's whole origin: one wipes its cookies, the other moves it.
 _NEVER_DOWNSTREAM = frozenset({*_HOP_BY_HOP, "x-request-id", "clear-site-data", "alt-svc"})
@@ -35,7 +36,7 @@ _is_own = re.compile(rf"[=\s]*{OWN_COOKIES}").match
 @lru_cache(1024)
 def _goes_upstream(name: str, via_trusted_proxy: bool) -> bool:
     plain = name.lower().replace("_", "-")  # WSGI servers read the two spellings as one
-    if plain in _NEVER_UPSTREAM or plain.startswith("x-gatekeeper-"):
+    if plain in _NEVER_UPSTREAM or identity_headers.names_someone(plain):
         return False
     if plain in ("forwarded", "x-real-ip") or plain.startswith("x-forwarded-"):
         return via_trusted_proxy and "_" not in name

@@ -8,6 +8,8 @@ from playwright.async_api import async_playwright, expect
 from tornado.web import Application, RequestHandler
 from tornado.websocket import WebSocketHandler
 
+from gatekeeper.core.languages import Text, translate
+from gatekeeper.handlers.identity_headers import OTHERS, OURS, USUAL
 from tests.handlers.pages.conftest import OFF_THE_NETWORK
 from tests.support import http, wire
 from tests.support.caddy import caddy
@@ -104,10 +106,16 @@ async def test_a_visitor_signs_in_once_and_is_out_after_signing_out(proxy, start
     async with tab.expect_navigation():
         await tab.get_by_role("button").click()
     assert (site.seen[-1].method, site.seen[-1].headers["Cookie"]) == ("POST", "theme=dark")
-    forged = {"X-Gatekeeper-User": "admin", "X-Gatekeeper-Tenant": "olives", "Authorization": "Bearer its-own"}
+    forged = dict.fromkeys((*OURS, *USUAL, *OTHERS), "borrowed") | {"Authorization": "Bearer its-own"}
     await tab.evaluate("headers => fetch('/', {method: 'PROPFIND', headers})", forged)
     got = site.seen[-1].headers
-    assert (got["X-Gatekeeper-User"], got["X-Gatekeeper-Tenant"]) == ("ada", "(none)")
+    assert [got[name] for name in ("X-Gatekeeper-User", "X-Gatekeeper-Tenant", *USUAL)] == [
+        "ada",
+        "(none)",
+        "ada",
+        "ada",
+    ]
+    assert "borrowed" not in str(got)
     assert (site.seen[-1].method, got["Authorization"].count(".")) == ("PROPFIND", 2)
     assert await tab.evaluate(TALK, ["wss://wiki.example.org/live", []]) == "HELLO"
 
@@ -121,6 +129,11 @@ async def test_a_visitor_signs_in_once_and_is_out_after_signing_out(proxy, start
     await neighbour.evaluate("url => fetch(url, {method: 'POST', mode: 'no-cors', credentials: 'include'})", WIKI)
     assert (len(site.seen), site.running.log().count("code=cross_site")) == (reached, 2)
 
+    await site.running.apply(services=[{"code": "WIKI", "access": "roles"}])
+    await tab.set_extra_http_headers({"Accept-Language": "el"})
+    assert ((await tab.goto(f"{WIKI}/a.png")).status, len(site.seen)) == (403, reached)
+    await expect(tab.get_by_role("heading")).to_have_text(translate(Text("Not allowed"), "el"))
+
     await neighbour.goto(f"{AUTH}/logout/")
     assert [cookie for cookie in await tab.context.cookies() if cookie["name"] == "gatekeeper_apps"] == []
     assert await tab.evaluate("async () => (await fetch('/')).status") == 401
@@ -132,7 +145,9 @@ async def test_programs_get_preflights_uploads_and_the_request_limit(proxy, star
     site = await Site.build(proxy, start, tmp_path, cleanup, requests_per_minute=1, request_burst=3)
     bearer = f"Authorization: Bearer {(await site.running.tokens('ada')).access}"
     preflight = ("Access-Control-Request-Method: PUT", "X-Gatekeeper-User: admin")
-    assert (await site.ask("GET")).status == 401
+    await site.running.apply(services=[{"code": "WIKI", "basic_challenge": True}])
+    unknown = await site.ask("PROPFIND")
+    assert (unknown.status, unknown["WWW-Authenticate"]) == (401, 'Basic realm="wiki", charset="UTF-8"')
     assert (await site.ask("OPTIONS", "Origin: https://other.example.org", *preflight)).status == 401
     assert site.seen == []
     assert (await site.ask("OPTIONS", f"Origin: {DASHBOARD}", *preflight)).status == 200

@@ -116,7 +116,7 @@ def test_no_catalog_is_loaded_before_it_is_used():
 # Where a sentence is only for admins, programs or the audit trail: a module, or a function or class in it.
 ENGLISH_ONLY = {
     "core/auth": {
-        *("apps", "credentials", "keys", "key_pairs", "tokens"),
+        *("apps", "basic", "credentials", "keys", "key_pairs", "tokens"),
         *("links.for_password", "links.on_request", "links._why_not_on_request", "links.why_no_mail"),
         *("invitations.for_guest", "invitations._issue"),
         *("invitations.create", "sessions.log_out", "sessions._begin", "sign_in._why_locked_out", "sign_in._failed"),

@@ -51,7 +51,7 @@ PLAIN = {
     *("name", "code", "username", "email", "first_name", "last_name", "proxy_name", "access", "actions", "days"),
     *("password", "current_password", "new_password", "again", "otp", "secret", "method", "body", "view_posts"),
     *("active", "read_only", "tenant_admin", "tenant_admins", "platform_admin", "may_register", "dry_run", "limited"),
-    *("allow_encoded_slashes", "last_query_value", "scope_type", "step", "stay", "confirmed"),
+    *("allow_encoded_slashes", "last_query_value", "basic_challenge", "scope_type", "step", "stay", "confirmed"),
     *("page", "limit", "offset", "category", "since", "until", "before"),
     *("expires_at", "waiting_since", "send_mail", "action"),
 }

@@ -101,6 +101,7 @@ class Services(Section[Service]):
             Field("allow_encoded_slashes", "Allow %2F in paths", "switch", service.allow_encoded_slashes),
             Field("browser", "Web application", "switch", service.browser, browser_hint),
             Field("public_urls", "Public addresses", "lines", "\n".join(service.public_urls), urls_hint),
+            Field("basic_challenge", "Ask calendars and WebDAV clients for Basic", "switch", service.basic_challenge),
         ]
 
     def warning(self, record: Service) -> str:
@@ -111,7 +112,7 @@ class Services(Section[Service]):
     async def save(self, record: Service | None) -> Service:
         page = self.page
         fields = self.texts("name", "code", "proxy_name", "access")
-        fields |= self.flags("last_query_value", "allow_encoded_slashes", "browser")
+        fields |= self.flags("last_query_value", "allow_encoded_slashes", "browser", "basic_challenge")
         for name in ("view_posts", "public_urls"):
             fields[name] = tuple(filter(str.strip, page.sent(name).splitlines()))
         if page.sent_all("tenant_ids") and not page.sent("limited"):  # it would be open to all, against appearances
