@@ -29,7 +29,13 @@ COMMANDS = {
     "policy": "draft a service's policy, or prove one against the service",
     "keys": "show or rotate the key that signs tokens",
 }
-FLAGS = {"host": "server.host", "port": "server.port", "data_dir": "store.data_dir", "store": "store.url"}
+FLAGS = {
+    "domain": "https.domain",
+    "host": "server.host",
+    "port": "server.port",
+    "data_dir": "store.data_dir",
+    "store": "store.url",
+}
 
 
 class Parser(argparse.ArgumentParser):

@@ -7,6 +7,7 @@ import gc
 import logging
 import os
 import signal
+import socket
 import ssl
 import sys
 from collections.abc import AsyncIterator
@@ -22,6 +23,7 @@ from gatekeeper.core.errors import Invalid
 from gatekeeper.core.gateway import Gateway, open_gateway
 from gatekeeper.core.logs import Log
 from gatekeeper.core.memory.draft import SYSTEM
+from gatekeeper.core.settings.https import internal_place
 from gatekeeper.core.settings.schema import MB, ServerSettings, Settings
 from gatekeeper.handlers.application import Application
 from gatekeeper.handlers.server import Server
@@ -31,8 +33,14 @@ log = logging.getLogger("gatekeeper")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--host", help="the address to listen on (default: 127.0.0.1)")
-    parser.add_argument("--port", help="the port to listen on (default: 8001)")
+    parser.add_argument(
+        "--domain",
+        metavar="NAME",
+        help="serve https under this public name, with a certificate from Let's Encrypt (or https.directory). "
+        "This accepts the authority's terms",
+    )
+    parser.add_argument("--host", help="the address to listen on (default: 127.0.0.1; with --domain, every address)")
+    parser.add_argument("--port", help="the port to listen on (default: 8001; with --domain, 443)")
 
 
 async def run(arguments: argparse.Namespace, settings: Settings) -> None:
@@ -41,8 +49,8 @@ async def run(arguments: argparse.Namespace, settings: Settings) -> None:
     _return_large_blocks()
     with Log(settings.log, sys.stderr) as request_log:
         async with open_gateway(settings) as gateway, serving(gateway, request_log, reload) as port:
-            scheme = "https" if settings.server.tls_certificate else "http"
-            log.info("Listening on %s://%s", scheme, Origin(scheme, settings.server.host, port).authority)
+            scheme = "https" if settings.server.tls_certificate or settings.https.domain else "http"
+            log.info("Listening on %s://%s", scheme, Origin(scheme, settings.server.host or "0.0.0.0", port).authority)
             if secret := await gateway.state.change(SYSTEM, links.for_first_admin):
                 # On stdout and not in the log, which must hold no secret.
                 base = replace(settings.server, port=port).url
@@ -84,13 +92,8 @@ async def serving(gateway: Gateway, request_log: Log, reload: asyncio.Event | No
     """Listen, and yield the port. On leaving, open requests get server.shutdown_seconds to finish."""
     settings = gateway.settings.server
     tls = _tls_context(settings)
-    try:
-        sockets = bind_sockets(settings.port, settings.host, backlog=4096)
-    except (OSError, UnicodeError) as error:
-        reason = getattr(error, "strerror", None) or "not a host name"
-        raise Invalid(
-            f"Cannot listen on {settings.host}:{settings.port}: {reason}. See APP_HOST and APP_PORT."
-        ) from error
+    sockets = _listen(settings.host, settings.port, "APP_HOST and APP_PORT")
+    plain_sockets = _listen_without_tls(gateway.settings)
     for warning in await gateway.state.store.warnings():
         log.warning("%s", warning)
     await gateway.ensure_signing_key()
@@ -100,14 +103,49 @@ async def serving(gateway: Gateway, request_log: Log, reload: asyncio.Event | No
         message = "Only %d clients can be connected at once, not the %d of server.max_connections. %s"
         log.warning(message, room.connections, settings.max_connections, room.bound)
     server = Server(Application(gateway, request_log), room.connections, tls, room.lingering_files)
-    async with chores.running(gateway):
+    async with chores.running(gateway), _certificate_kept(gateway, server, reload or asyncio.Event()):
         server.add_sockets(sockets)
-        reloading = asyncio.create_task(_reload_certificate(reload or asyncio.Event(), server, settings))
+        server.add_plain_sockets(plain_sockets)
         try:
             yield sockets[0].getsockname()[1]
         finally:
-            reloading.cancel()
             await server.shut_down(settings.shutdown_seconds)
+
+
+def _listen(host: str, port: int, setting: str) -> list[socket.socket]:
+    try:
+        return bind_sockets(port, host, backlog=4096)
+    except (OSError, UnicodeError) as error:
+        reason = getattr(error, "strerror", None) or "not a host name"
+        if isinstance(error, PermissionError) and port < 1024:
+            reason += ". A port below 1024 needs CAP_NET_BIND_SERVICE, as deploy/gatekeeper.service gives it"
+        raise Invalid(f"Cannot listen on {host or '*'}:{port}: {reason}. See {setting}.") from error
+
+
+def _listen_without_tls(settings: Settings) -> list[socket.socket]:
+    if not settings.https.domain:
+        return []
+    sockets = _listen(settings.server.host, settings.https.http_port, "https.http_port")
+    if place := internal_place(settings.https):
+        sockets += _listen(*place, "https.internal_address")
+    return sockets
+
+
+@asynccontextmanager
+async def _certificate_kept(gateway: Gateway, server: Server, reload: asyncio.Event) -> AsyncIterator[None]:
+    if gateway.settings.https.domain:
+        from gatekeeper.core.https.renewal import Renewal
+
+        renewal = Renewal(gateway.settings, gateway.state, server)
+        await renewal.start()
+        task = asyncio.create_task(renewal.run(reload))
+    else:
+        task = asyncio.create_task(_reload_certificate(reload, server, gateway.settings.server))
+    try:
+        yield
+    finally:
+        task.cancel()
+        await asyncio.wait([task])
 
 
 async def _reload_certificate(asked: asyncio.Event, server: Server, settings: ServerSettings) -> None:

@@ -27,6 +27,7 @@ class Application(Shared):
             if not isinstance(getattr(route.handler, "access", None), Access):
                 raise TypeError(f"{route.handler.__name__} ({route.path}) does not declare its access.")
         _require_distinct(self.prefix, table)
+        self._by_port = optional_routes.by_port(gateway.settings)
         self._fixed = {route.path.rstrip("/"): route for route in table if "{" not in route.path}
 
     @cached_property
@@ -34,8 +35,10 @@ class Application(Shared):
         """Compiled at the first need, which spares the start."""
         return [(route.regex(), route) for route in self.table if "{" in route.path and route != routes.PROXY]
 
-    def route_for(self, path: str) -> tuple[routes.Route, dict[str, str], list[bytes]]:
-        """With the arguments of its handler, and those of the handler's method."""
+    def route_for(self, path: str, port: int = 0) -> tuple[routes.Route, dict[str, str], list[bytes]]:
+        """With the arguments of its handler, and those of the handler's method. `port` is where the request came in."""
+        if port in self._by_port:
+            return self._by_port[port], {"route": self._by_port[port].path}, []
         path = self.local_path(path)
         if path.startswith(routes.PROXY_PREFIX) or f"{path}/" == routes.PROXY_PREFIX:
             return routes.PROXY, {"route": routes.PROXY.path, "spelled": path[len(routes.PROXY_PREFIX) :]}, []

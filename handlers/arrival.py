@@ -43,7 +43,7 @@ class Arrival(HTTPMessageDelegate):
             start_line = start_line._replace(path=_SCHEME_AND_HOST.sub("/", start_line.path))
         self._start_line, self._headers = start_line, headers
         path, _, query = start_line.path.partition("?")
-        route, arguments, values = self._application.route_for(path)
+        route, arguments, values = self._application.route_for(path, self._stream.local_address[1])
         self._proxied = route is routes.PROXY
         if not self._proxied:
             self._require_small(query, headers)

@@ -24,3 +24,12 @@ def set_up_by(settings: Settings) -> Iterator[Route]:
         yield Route("/account/oidc/link/", provider.LinkPage)
         yield Route("/account/oidc/unlink/", provider.UnlinkPage)
         yield Route("/admin/users/{id}/reset-oidc/", provider.ResetLink)
+
+
+def by_port(settings: Settings) -> dict[int, Route]:
+    """Ports on which one handler takes every request, so that no other route can be reached there."""
+    if not settings.https.domain:
+        return {}
+    from gatekeeper.handlers.api.http_port import HttpPortHandler
+
+    return {settings.https.http_port: Route("https.http_port", HttpPortHandler)}

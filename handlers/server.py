@@ -40,6 +40,7 @@ class Server(HTTPServer):
         self._application = application
         self._max_connections = max_connections
         self.tls = tls  # for new connections; it may be replaced
+        self._plain_ports: set[int] = set()
         self._streams: dict[ClientStream, None] = {}  # oldest first
         self._arriving = Allowance(MAX_ARRIVING * (self._limits.header_bytes + self._limits.body_bytes))
         self._lingering = Lingering(lingering_files)
@@ -47,8 +48,14 @@ class Server(HTTPServer):
         self._sweeper = PeriodicCallback(self._sweep, min(500, self._limits.header_seconds * 250))
         self._sweeper.start()
 
+    def add_plain_sockets(self, sockets: list[socket.socket]) -> None:
+        """Their clients get no TLS, and count towards the same limits. No other socket may have their port."""
+        self._plain_ports |= {listener.getsockname()[1] for listener in sockets}
+        self.add_sockets(sockets)
+
     def add_sockets(self, sockets: Any) -> None:
-        names = {socket.gethostname(), *self._application.gateway.settings.server.allowed_hosts}
+        settings = self._application.gateway.settings
+        names = {socket.gethostname(), *settings.server.allowed_hosts, *filter(None, [settings.https.domain])}
         for listener in sockets:
             host, port = listener.getsockname()[:2]
             self._application.own_places |= {(addresses.canonical(name), port) for name in (host, *names)}
@@ -67,7 +74,7 @@ class Server(HTTPServer):
         super().handle_stream(ours, address)
 
     def _wrap(self, sock: socket.socket, peer: str) -> ClientStream:
-        if self.tls is None:
+        if self.tls is None or sock.getsockname()[1] in self._plain_ports:
             return ClientStream(sock, peer, self._arriving, self._lingering)
         secure = self.tls.wrap_socket(sock, server_side=True, do_handshake_on_connect=False)
         return SecureClientStream(secure, peer, self._arriving, self._lingering)

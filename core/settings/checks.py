@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from urllib.parse import urlsplit
 
 from gatekeeper.core.errors import Invalid
-from gatekeeper.core.settings import mail_url, mailbox
+from gatekeeper.core.settings import https, mail_url, mailbox
 from gatekeeper.core.settings.schema import Settings
 from gatekeeper.core.urls import addresses
 
@@ -20,6 +20,9 @@ _STORE = re.compile(r"sqlite:///.+|mongodb(\+srv)?://[^/]+/[^/?]+(\?.*)?")
 def problems(settings: Settings, environment: Mapping[str, str]) -> Problems:
     """Each as a key and what is wrong with it. Values that may hold a secret are never quoted."""
     yield from _server(settings)
+    yield from https.problems(settings)
+    if settings.https.domain and not is_protected(settings.https.directory):
+        yield "https.directory", "must be the https URL of an ACME directory."
     yield from _urls(settings)
     yield from _cookie_domain(settings)
     yield from _sign_in(settings)
@@ -72,6 +75,7 @@ def _server(settings: Settings) -> Problems:
         "server.tls_key": server.tls_key,
         "proxy.ca_file": settings.proxy.ca_file,
         "mail.ca_file": settings.mail.ca_file,
+        "https.ca_file": settings.https.ca_file,
     }
     for key, path in files.items():
         if "-----BEGIN" in path:

@@ -12,7 +12,7 @@ import msgspec
 from gatekeeper.core.errors import Invalid, TooLarge
 from gatekeeper.core.files import tables, text
 from gatekeeper.core.files.mistakes import MistakeList
-from gatekeeper.core.settings import checks, names, values
+from gatekeeper.core.settings import checks, https, names, values
 from gatekeeper.core.settings.names import SECTIONS, TARGET_VARIABLES, TYPES, VARIABLES
 from gatekeeper.core.settings.names import SHORT_VARIABLES as SHORT_VARIABLES
 from gatekeeper.core.settings.schema import LimitSettings, Settings
@@ -21,7 +21,14 @@ from gatekeeper.core.settings.values import Warn
 DEFAULT_FILE = Path("settings.toml")
 
 _VERBATIM = {"tokens.signing_key", "admin.password", "oidc.client_secret"}  # spaces in these are part of the value
-_PATHS = ("store.data_dir", "server.tls_certificate", "server.tls_key", "proxy.ca_file", "mail.ca_file")
+_PATHS = (
+    "store.data_dir",
+    "server.tls_certificate",
+    "server.tls_key",
+    "proxy.ca_file",
+    "mail.ca_file",
+    "https.ca_file",
+)
 
 Flags = Mapping[str, str | None]  # by key, such as "server.port"
 
@@ -129,6 +136,7 @@ class _Loader:
             section, _, name = key.partition(".")
             sections[section][name] = os.path.expanduser(value) if key in _PATHS else value
         settings = Settings(**{name: SECTIONS[name](**fields) for name, fields in sections.items()})
+        settings = https.implied(settings, given=self._values)
         for warning in checks.warnings(settings):
             self._warn(warning)
         for key, problem in checks.problems(settings, environment):

@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.farms import farmcalendar
 from gatekeeper.stores.records import (
+    Certificate,
     Doubt,
     Farm,
     Owner,
@@ -89,6 +90,10 @@ class Succession:
                 self._keep(record)
             case Parcel() if self.is_later:  # which may have moved to another tenant's farm
                 self._keep(record)
+            case Certificate():  # the authority is not turned back either, and limits how many it issues
+                held = self._held.setdefault(record.kind, {})
+                if record.not_after >= getattr(held.get(record.id), "not_after", 0):
+                    held[record.id] = record
 
     def _keep(self, record: Record) -> None:
         held = self._held.setdefault(record.kind, {})

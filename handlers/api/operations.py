@@ -9,6 +9,7 @@ from msgspec import Struct
 from gatekeeper.core.errors import Refusal
 from gatekeeper.core.farms.sync import status_of
 from gatekeeper.core.files import installed
+from gatekeeper.core.https import certificates
 from gatekeeper.core.traffic import BUCKETS
 from gatekeeper.handlers.api.base import ApiHandler, operation
 from gatekeeper.handlers.base import Access
@@ -75,6 +76,9 @@ class MetricsHandler(ApiHandler):
             if known := view.services.get(service_id):
                 upstreams.add_metric([known.code], not contact.problem)
         yield from (requests, durations, upstreams)
+        if (https := self.gateway.settings.https).domain:
+            name, description = "gatekeeper_certificate_end_timestamp_seconds", "When the https certificate ends."
+            yield GaugeMetricFamily(name, description, certificates.end(view, https))
         for name, description, value in (
             ("store_up", "Whether the last read of the store worked.", not self.gateway.state.fault),
             ("open_streams", "Proxied requests in progress.", len(self.application.proxying)),

@@ -7,6 +7,7 @@ from gatekeeper.core.directory import guests, listing
 from gatekeeper.core.directory.authority import is_admin
 from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.farms.sync import status_of
+from gatekeeper.core.https import certificates
 from gatekeeper.core.mail import unsent
 from gatekeeper.handlers.base import Access
 from gatekeeper.handlers.pages.base import PageHandler
@@ -45,6 +46,7 @@ class OverviewPage(PageHandler):
             steps=list(self._next_steps(users, farms, grants)),
             services=[self._service_row(service) for service in listing.search(authority, view.services)],
             status=status_of(view),
+            certificate=certificates.in_use(view, self.gateway.settings.https) if authority.platform else None,
             hours=self.gateway.meter.last_day(authority),
         )
 

@@ -1,0 +1,1 @@
+"""The gateway's own certificate, for https.domain."""
