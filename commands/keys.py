@@ -6,7 +6,7 @@ import sys
 
 from gatekeeper.core.auth import keys
 from gatekeeper.core.gateway import Gateway, open_gateway
-from gatekeeper.core.memory.draft import COMMAND_LINE
+from gatekeeper.core.memory.draft import COMMAND_LINE, Draft
 from gatekeeper.core.settings.schema import Settings
 
 
@@ -29,9 +29,22 @@ async def run(arguments: argparse.Namespace, settings: Settings) -> None:
 
 
 async def _rotate(gateway: Gateway, revoke: bool) -> None:
-    settings = gateway.settings.tokens
-    key = await asyncio.to_thread(keys.generate, settings.algorithm)
-    await gateway.state.change(COMMAND_LINE, keys.rotate, settings, key, revoke)
+    """The gateway's own key too, if the store has one. Beside a configured key, that one alone."""
+    settings, has_own = gateway.settings.tokens, gateway.tokens.has_own_key
+    new = [keys.generate_own()] if has_own else []
+    if not (has_own and gateway.keys.configured):
+        new.append(await asyncio.to_thread(keys.generate, settings.algorithm))
+
+    def rotate(draft: Draft) -> None:
+        for key in new:
+            keys.rotate(draft, settings, key, revoke)
+
+    await gateway.state.change(COMMAND_LINE, rotate)
+    key, fate = new[-1], "is refused" if revoke else "stays valid"
+    if key.own:
+        print(f"Now signing users' tokens with key {key.id}. What earlier keys of the store signed {fate}.")
+        print("The services' key comes from JWT_SIGNING_KEY. Change it there.")
+        return
     news = f"Now signing with key {key.id}."
     if gateway.keys.upcoming:
         news = f"Published key {key.id}. It signs in {keys.NOTICE_SECONDS} seconds, when services can have fetched it."

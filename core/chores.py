@@ -33,6 +33,7 @@ async def running(gateway: Gateway) -> AsyncIterator[None]:
     schedule: list[tuple[float, Callable[[], Awaitable[None]]]] = [
         (POLL_SECONDS, gateway.state.catch_up),
         (1, gateway.state.probe_writes),
+        (1, gateway.ensure_own_key),
         (POLL_SECONDS, _FaultLog(gateway.state).update),
         (0.25, gateway.catalog.sync.run_if_due),
         (10, gateway.catalog.doubts.close_overdue),

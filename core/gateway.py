@@ -48,8 +48,8 @@ class Gateway:
         self.callers = Callers(self.state)
         self.passwords = Passwords(settings.limits)
         self.keys = keys.KeyRing(self.state, settings.tokens)
-        self.tokens = Tokens(self.keys)
-        self.credentials = Credentials(self.state, self.tokens, self.callers)
+        self.tokens = Tokens(self.keys, keys.KeyRing(self.state, settings.tokens, own=True), settings.tokens.separate)
+        self.credentials = Credentials(self.state, self.tokens, self.callers, settings.tokens)
         self.sign_in = SignIn(self.state, self.passwords, settings.login)
         self.sessions = Sessions(settings, self.state, self.sign_in, self.tokens, self.credentials, self.callers)
         self.router = Router(self.state, settings.catalog.source)
@@ -66,10 +66,16 @@ class Gateway:
         if not configured and keys.current(self.state.view, settings.algorithm) is None:
             await self.state.change(SYSTEM, keys.add_first, await asyncio.to_thread(keys.generate, settings.algorithm))
         await asyncio.to_thread(self.keys.for_services)  # a key that cannot be loaded stops the start
+        await self.ensure_own_key()
         if settings.signing_key and not configured:
             log.warning("JWT_SIGNING_KEY is ignored: %s needs a private key in PEM.", settings.algorithm)
         elif configured and len(configured.encode()) < 32:
             log.warning("JWT_SIGNING_KEY is short enough to be guessed from a token. Use 32 characters or more.")
+
+    async def ensure_own_key(self) -> None:
+        """Also while the gateway runs: a restore may bring a store that has none."""
+        if self.tokens.separate and keys.current(self.state.view, keys.OWN_ALGORITHM, own=True) is None:
+            await self.state.change(SYSTEM, keys.add_first, keys.generate_own())
 
     async def ensure_configured_admin(self) -> None:
         """Made if absent, and never updated: a password changed in the console must survive a restart."""

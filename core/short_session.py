@@ -18,14 +18,23 @@ async def short_session(
     gateway: Gateway, user: User, live: bool = True, seconds: float = SECONDS
 ) -> AsyncIterator[str]:
     """Yields an Authorization header. It must be `live` for a service that asks the gateway whether it is valid."""
-    now = time.time()
+    now, tokens = time.time(), gateway.tokens
     session = Session(
-        id=uuid.uuid4().hex, user_id=user.id, created_at=now, expires_at=now + seconds, user_agent="GateKeeper"
+        id=uuid.uuid4().hex,
+        user_id=user.id,
+        created_at=now,
+        expires_at=now + seconds,
+        user_agent="GateKeeper",
+        separate=tokens.has_own_key,
     )
+    if session.separate:
+        token = tokens.issue_sealed(user, session.expires_at, session.id, until=session.expires_at)
+    else:
+        token = tokens.issue(user, "access", session.expires_at, rjti=session.id)
     if live:
         await gateway.state.change(SYSTEM, lambda draft: draft.put(session))
     try:
-        yield f"Bearer {gateway.tokens.issue(user, 'access', session.expires_at, rjti=session.id)}"
+        yield f"Bearer {token}"
     finally:
         if live:
             with suppress(Unavailable):

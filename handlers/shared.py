@@ -1,6 +1,6 @@
 """What all requests share. A handler knows the application as this, and so nothing of the other handlers."""
 
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from tornado import web
 
@@ -14,6 +14,9 @@ from gatekeeper.core.urls.addresses import Place
 from gatekeeper.handlers.cors import Cors
 from gatekeeper.handlers.forwarding import TrustedProxies
 from gatekeeper.handlers.holding import SharedAllowance
+
+if TYPE_CHECKING:
+    from gatekeeper.core.auth.separate.masking import Mask
 
 MAX_HELD = 8  # scoped bodies of the largest size that may be in memory at once
 
@@ -31,6 +34,11 @@ class Shared(web.Application):
         self.unowned = UnownedCounts(gateway)
         self.cors = Cors(gateway.settings.server)
         self.apps = Apps(gateway.state, gateway.tokens, gateway.callers)
+        self.new_mask: type[Mask] | None = None
+        if gateway.tokens.separate:
+            from gatekeeper.core.auth.separate import masking
+
+            self.new_mask = masking.Mask
         self.proxies = TrustedProxies(gateway.settings.server.trusted_proxies)
         self.own_places: set[Place] = set()
         self.proxying: set[OpenRequest] = set()

@@ -360,6 +360,7 @@ class Session(Expiring, frozen=True, kw_only=True):
     user_agent: str = ""
     apps_hash: str = ""  # of the secret in its apps cookie, once it has one
     remembered: bool = False  # by the provider, which did not say that it had just asked for proof
+    separate: bool = False  # it began under tokens.separate, so the shared key alone proves nothing of it
 
 
 class RevokedToken(Expiring, frozen=True, kw_only=True):
@@ -484,6 +485,7 @@ class SigningKey(Record, frozen=True, kw_only=True):
     created_at: float = 0
     expires_at: float | None = None  # set on rotation: until then it still verifies
     signs_from: float = 0  # until then it is only published, so that clients have it before they meet it
+    own: bool = False  # the gateway's own, for tokens.separate: no service has it
 
 
 class Certificate(Expiring, frozen=True, kw_only=True):

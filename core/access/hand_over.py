@@ -58,5 +58,5 @@ def require_may_enter(view: View, settings: LoginSettings, caller: Caller, targe
                 application=calendar.name,
             ),
             code="no_hand_over",
-            cause="login.hand_over is 'admins'.",
+            cause="login.hand_over is 'admins', or tokens.separate is on.",
         )

@@ -2,6 +2,8 @@
 
 import hmac
 import time
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 from gatekeeper.core.access.callers import Caller, Callers
 from gatekeeper.core.auth import api_keys
@@ -9,7 +11,11 @@ from gatekeeper.core.auth.secrets import digest
 from gatekeeper.core.auth.tokens import Claims, Tokens, TokenType, invalid_token
 from gatekeeper.core.errors import Unauthenticated
 from gatekeeper.core.memory.state import State
+from gatekeeper.core.settings.schema import TokenSettings
 from gatekeeper.stores.records import ApiKey, RevokedToken, SigningKey
+
+if TYPE_CHECKING:
+    from gatekeeper.core.auth.separate.service_tokens import ServiceTokens
 
 MAX_REMEMBERED = 10_000
 LONGEST_REMEMBERED = 2048  # characters
@@ -21,7 +27,8 @@ class ExpiredToken(Unauthenticated):
 
 
 class Credentials:
-    def __init__(self, state: State, tokens: Tokens, callers: Callers) -> None:
+    def __init__(self, state: State, tokens: Tokens, callers: Callers, settings: TokenSettings | None = None) -> None:
+        self._settings = settings or TokenSettings()
         self._state = state
         self._view = state.view
         self._tokens = tokens
@@ -31,15 +38,15 @@ class Credentials:
         state.on_change([SigningKey], self._verified.clear)
         state.on_change([SigningKey, ApiKey, RevokedToken], self._key_tokens.clear)
 
-    async def authenticate(self, authorization: str | None) -> Claims:
-        """From an Authorization header."""
+    async def authenticate(self, authorization: str | None, *also: TokenType) -> Claims:
+        """From an Authorization header: an API key, an access token, or a token of these other types."""
         scheme, _, token = (authorization or "").partition(" ")
         if scheme.lower() != "bearer":
             raise Unauthenticated("Authentication credentials were not provided.", code="not_authenticated")
         token = token.strip()
         if token.startswith(api_keys.PREFIX):
             return await self._verify_key(token)
-        return await self.verify(token, "access")
+        return await self.verify(token, "access", *also)
 
     async def verify(self, token: str, *token_types: TokenType) -> Claims:
         """The claims of a token of one of these types that is good right now."""
@@ -59,7 +66,22 @@ class Credentials:
                     self._verified.clear()
                 self._verified[token] = claims
         self.caller(claims)
+        if not claims.ours and self._must_be_ours(claims):
+            raise invalid_token()
         return claims
+
+    def _must_be_ours(self, claims: Claims) -> bool:
+        """Any service can sign with the shared key. That counts only for a session from before tokens were separate."""
+        if claims.token_type == "service":
+            return True
+        return self._tokens.separate if claims.key_id else self._view.sessions[session_id_of(claims)].separate
+
+    async def validate(self, token: str, token_type: TokenType) -> Claims:
+        """For a service that asks whether to trust a token. With separate tokens, no user's own is for a service."""
+        accepted: list[TokenType] = [] if self._tokens.separate else [token_type]
+        if token_type == "access":
+            accepted.append("service")
+        return await self.verify(token, *accepted)
 
     async def _read(self, token: str) -> Claims:
         claims = self._tokens.read(token)
@@ -102,6 +124,18 @@ class Credentials:
         if session is None or session.user_id != claims.user_id or session.browser:
             return None
         return self._callers.get(session.user_id) if session.expires_at > time.time() else None
+
+    def token_for_services(self, claims: Claims, caller: Caller) -> str:
+        """What upstreams get in place of the bearer's token or key. Empty if they get that token itself."""
+        if self._tokens.separate or claims.ours:
+            return self._service_tokens.token_for(claims, caller)
+        return self.token_for_key(caller) if claims.token_type == "api_key" else ""
+
+    @cached_property
+    def _service_tokens(self) -> "ServiceTokens":
+        from gatekeeper.core.auth.separate.service_tokens import ServiceTokens
+
+        return ServiceTokens(self._state, self._tokens, self._settings)
 
     def token_for_key(self, caller: Caller) -> str:
         """What upstreams get in place of an API key. Sent back to the gateway, it has the key's limits."""

@@ -1,4 +1,7 @@
-"""The keys that sign tokens: one from the settings, or generated ones in the store."""
+"""The keys that sign tokens: one from the settings, or generated ones in the store.
+
+Services verify with them, except with the gateway's own, which only a store under tokens.separate has.
+"""
 
 import time
 from functools import cached_property
@@ -18,6 +21,7 @@ from gatekeeper.stores.records import SigningKey
 
 # jose and PyJWKClient ask again for a key that they do not know, but only 30 s after they last asked.
 NOTICE_SECONDS = 60
+OWN_ALGORITHM = "HS256"
 
 
 class Key(Struct, frozen=True):
@@ -51,12 +55,20 @@ def generate(algorithm: str) -> SigningKey:
     return SigningKey(id=key_id, algorithm=algorithm, secret=secret, created_at=time.time())
 
 
-def current(view: View, algorithm: str) -> SigningKey | None:
-    return next((k for k in view.signing_keys if k.algorithm == algorithm and k.expires_at is None), None)
+def generate_own() -> SigningKey:
+    return replace(generate(OWN_ALGORITHM), own=True)
+
+
+def _stored(view: View, algorithm: str, own: bool) -> list[SigningKey]:
+    return [key for key in view.signing_keys if key.algorithm == algorithm and key.own == own]
+
+
+def current(view: View, algorithm: str, own: bool = False) -> SigningKey | None:
+    return next((key for key in _stored(view, algorithm, own) if key.expires_at is None), None)
 
 
 def add_first(draft: Draft, key: SigningKey) -> None:
-    if current(draft, key.algorithm) is None:
+    if current(draft, key.algorithm, key.own) is None:
         draft.put(key)
 
 
@@ -66,11 +78,11 @@ def rotate(draft: Draft, settings: TokenSettings, key: SigningKey, revoke: bool 
     It also goes on signing for NOTICE_SECONDS, if the new key has a public half that services must fetch first.
     """
     Authority.of(draft).require_platform("rotate keys")
-    if configured_secret(settings):
+    if configured_secret(settings) and not key.own:
         raise Invalid("The signing key comes from JWT_SIGNING_KEY. Change it there.")
     if revoke:
-        draft.delete(*draft.signing_keys)
-    elif old := current(draft, key.algorithm):
+        draft.delete(*(old for old in draft.signing_keys if old.own == key.own))
+    elif old := current(draft, key.algorithm, key.own):
         last = max([time.time(), *(session.expires_at for session in draft.sessions)])
         if not is_shared(key.algorithm):
             key = replace(key, signs_from=time.time() + NOTICE_SECONDS)
@@ -80,10 +92,11 @@ def rotate(draft: Draft, settings: TokenSettings, key: SigningKey, revoke: bool 
 
 
 class KeyRing:
-    def __init__(self, state: State, settings: TokenSettings) -> None:
-        self.algorithm = settings.algorithm
+    def __init__(self, state: State, settings: TokenSettings, own: bool = False) -> None:
+        self.algorithm: str = OWN_ALGORITHM if own else settings.algorithm
         self._view = state.view
-        self.configured = configured_secret(settings)
+        self._own = own
+        self.configured = "" if own else configured_secret(settings)
         state.on_change([SigningKey], lambda: self.__dict__.pop("_keys", None))
 
     @cached_property
@@ -91,7 +104,7 @@ class KeyRing:
         """The newest first."""
         if self.configured:
             return self._configured_keys()
-        stored = [key for key in self._view.signing_keys if key.algorithm == self.algorithm]
+        stored = _stored(self._view, self.algorithm, self._own)
         stored.sort(key=lambda key: (key.expires_at is None, key.created_at), reverse=True)
         return [Key(key.id, *self._halves(key.secret), key.expires_at, key.signs_from) for key in stored]
 

@@ -15,7 +15,7 @@ from gatekeeper.core.auth.credentials import Credentials, session_id_of
 from gatekeeper.core.auth.secrets import digest, new_secret
 from gatekeeper.core.auth.sign_in import Attempt, SignIn
 from gatekeeper.core.auth.tokens import Claims, Tokens
-from gatekeeper.core.directory.authority import require_self_or_admin
+from gatekeeper.core.directory.authority import is_registrar, require_self_or_admin
 from gatekeeper.core.errors import Invalid, NotFound, Unauthenticated
 from gatekeeper.core.languages import Text
 from gatekeeper.core.memory import entries
@@ -83,28 +83,49 @@ class Sessions:
                 expires_at=now + (login.browser_session_hours * 3600 if browser else tokens.refresh_days * 86400),
                 address=draft.actor.address,
                 user_agent=user_agent[:200],
+                separate=tokens.separate,
             )
         )
 
-    def tokens_for(self, session: Session) -> TokenPair:
+    def tokens_for(self, session: Session, target: str = "") -> TokenPair:
+        """`target` is the login target that gets them, if any."""
         caller = self._credentials.caller(Claims("refresh", session.expires_at, session.id, session.user_id))
-        refresh = self._tokens.issue(caller.user, "refresh", session.expires_at, jti=session.id)
-        return TokenPair(caller.user, self._access_token(caller, session.id, session.expires_at), refresh)
+        issue = self._tokens.issue_own if self._is_separate(session) else self._tokens.issue
+        refresh = issue(caller.user, "refresh", session.expires_at, jti=session.id)
+        return TokenPair(caller.user, self._access_token(caller, session, session.expires_at, target), refresh)
 
     async def refresh(self, token: str) -> TokenPair:
         """A new access token. The refresh token stays: the dashboard refreshes in parallel."""
         claims = await self._credentials.verify(token, "refresh")
         caller = self._credentials.caller(claims)
         second_factor.require_enrolled(self._state.view, self._settings.login, caller.user)  # it may be newly asked
-        return TokenPair(caller.user, self._access_token(caller, claims.jti, claims.exp), token)
+        session = self._state.view.sessions[claims.jti]
+        return TokenPair(caller.user, self._access_token(caller, session, claims.exp), token)
 
-    def _access_token(self, caller: Caller, session_id: str, session_ends: float) -> str:
+    def _is_separate(self, session: Session) -> bool:
+        return self._tokens.separate or session.separate
+
+    def _access_token(self, caller: Caller, session: Session, session_ends: float, target: str = "") -> str:
         settings = self._settings.tokens
-        extra: dict[str, Any] = {"rjti": session_id}
+        extra: dict[str, Any] = {"rjti": session.id}
         if settings.service_access_claim:
             extra["service_access"] = entitlements(self._state.view, caller)
         expires_at = min(time.time() + settings.access_minutes * 60, session_ends)
-        return self._tokens.issue(caller.user, "access", expires_at, **extra)
+        if not self._is_separate(session):
+            return self._tokens.issue(caller.user, "access", expires_at, **extra)
+        if self._goes_straight_to_services(caller, target):
+            return self._tokens.issue_sealed(caller.user, expires_at, **extra)
+        return self._tokens.issue_own(caller.user, "access", expires_at, **extra)
+
+    def _goes_straight_to_services(self, caller: Caller, target: str) -> bool:
+        """FarmCalendar checks with the shared key: its pages' token, and the one from Weather's own sign-in.
+
+        Services sign in with an account that may register routes, and such a one can have services' tokens anyway.
+        """
+        if not target:
+            return is_registrar(caller.user)
+        is_calendar = target in hand_over.calendar_targets(self._settings.login)
+        return is_calendar and hand_over.has_whole_calendar(self._state.view, caller)
 
     async def log_out(self, actor: Actor, token: str, authorization: str | None) -> User:
         """End the token's session, and revoke the Bearer token if it is of another."""

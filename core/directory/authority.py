@@ -20,6 +20,11 @@ def can_sign_in(view: View, user: User) -> bool:
     return user.active and not has_ended(user) and (user.tenant_id is None or (tenant is not None and tenant.active))
 
 
+def is_registrar(user: User) -> bool:
+    """Whether they may register the routes of some service."""
+    return user.platform_admin or (bool(user.may_register) and not user.read_only)
+
+
 def is_admin(user: User) -> bool:
     return user.platform_admin or (user.tenant_admin and user.tenant_id is not None)
 

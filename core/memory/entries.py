@@ -41,7 +41,7 @@ _SHOWN: dict[type[Record], tuple[str, ...]] = {
     records.Passkey: ("name", "user_id", "verifies_user"),
     records.Identity: ("issuer", "subject", "email"),
     records.ApiKey: ("name", "user_id", "service_ids", "actions", "expires_at"),
-    records.SigningKey: ("algorithm", "expires_at"),
+    records.SigningKey: ("algorithm", "expires_at", "own"),
 }  # fmt: skip
 _WITH_AN_END = (User, records.Guest, records.Invitation, records.Grant)  # their times are shown in ISO 8601
 _TIMES = ("expires_at", "guest_expires_at", "waiting_since")

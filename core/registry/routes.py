@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from gatekeeper.core.access.callers import Caller
 from gatekeeper.core.access.decision import Target, decide
 from gatekeeper.core.directory import services
-from gatekeeper.core.directory.authority import Authority
+from gatekeeper.core.directory.authority import Authority, is_registrar
 from gatekeeper.core.directory.fields import Checks, new_id
 from gatekeeper.core.errors import Forbidden, Invalid, NotFound
 from gatekeeper.core.memory.draft import Actor, Draft
@@ -49,7 +49,7 @@ def may_register(user: User, service_name: str) -> bool:
 
 
 def require_registrar(user: User) -> None:
-    if not user.platform_admin and (user.read_only or not user.may_register):
+    if not is_registrar(user):
         raise Forbidden("Only platform admins, and accounts with may_register, may change the registry.")
 
 

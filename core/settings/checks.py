@@ -42,6 +42,8 @@ def problems(settings: Settings, environment: Mapping[str, str]) -> Problems:
         yield "admin.username", "is needed with admin.password or admin.email. Set SUPERUSER_USERNAME."
     if settings.tokens.algorithm.startswith("HS") and re.search("-----BEGIN|^ssh-", settings.tokens.signing_key):
         yield "tokens.signing_key", "is half of a key pair. Set JWT_ALG to RS256, ES256 or EdDSA."
+    if not re.fullmatch(r"|[\w-]{32,}", settings.tokens.forward_auth_secret, re.ASCII):
+        yield "tokens.forward_auth_secret", "needs 32 or more letters and digits, as from 'openssl rand -hex 32'."
     for entry in settings.proxy.allowed_upstreams:
         if not addresses.is_pattern(entry):
             yield "proxy.allowed_upstreams", f"{entry!r} is not a host, host:port, .domain or network."

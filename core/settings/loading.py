@@ -97,7 +97,7 @@ class _Loader:
             return ""
         if key == "admin.password":
             return values.as_password(value, source, self._warn)
-        if key in ("tokens.signing_key", "oidc.client_secret"):
+        if key in ("tokens.signing_key", "tokens.forward_auth_secret", "oidc.client_secret"):
             return value if "-----BEGIN" in value else values.as_secret(value, source, self._warn)
         if key in _PATHS and os.path.exists(value.strip()):  # odd or not, it is in use
             return value

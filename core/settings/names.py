@@ -44,6 +44,7 @@ VARIABLES = {
 # The variables of these keys have a form NAME_FILE, which names a file that holds the value.
 FROM_FILES = {
     "tokens.signing_key",
+    "tokens.forward_auth_secret",
     "store.url",
     "admin.username",
     "admin.email",

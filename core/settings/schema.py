@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from urllib.parse import urlsplit
 
 from msgspec import Meta, Struct, field
+from msgspec.structs import force_setattr, replace
 
 from gatekeeper.upstream.connection import Origin
 
@@ -77,6 +78,8 @@ class TokenSettings(Struct, frozen=True):
     refresh_days: Annotated[float, Meta(gt=0, le=36500)] = 30
     service_access_claim: bool = False
     max_sessions_per_user: Count = 10_000
+    separate: bool = False
+    forward_auth_secret: str = ""
 
 
 class AdminSettings(Struct, frozen=True):
@@ -177,3 +180,7 @@ class Settings(Struct, frozen=True):
     oidc: OidcSettings = field(default_factory=OidcSettings)
     mail: MailSettings = field(default_factory=MailSettings)
     https: HttpsSettings = field(default_factory=HttpsSettings)
+
+    def __post_init__(self) -> None:
+        if self.tokens.separate:  # FarmCalendar's pages need a token under the shared key, which no farmer may hold
+            force_setattr(self, "login", replace(self.login, hand_over="admins"))

@@ -1,6 +1,6 @@
 # For OpenAgri's Bootstrap-Deployment: copy this beside its docker-compose.yml.
-# It publishes the gateway and the dashboard, and nothing else: the other services answer any valid token with every
-# tenant's data. Do not run `run_compose.py deploy-localhost`, which replaces this file with one that publishes them all.
+# It publishes the gateway and the dashboard, and nothing else: the other services do not keep tenants apart
+# themselves. Do not run `run_compose.py deploy-localhost`, which replaces this file with one that publishes them all.
 services:
   gatekeeper:
     ports:

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Awaitable, Callable
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import msgspec
 from msgspec import Struct
@@ -10,7 +10,7 @@ from msgspec import Struct
 from gatekeeper.core.access.callers import Caller
 from gatekeeper.core.access.decision import ACTION_OF, require_key_to_manage
 from gatekeeper.core.auth import second_factor
-from gatekeeper.core.auth.tokens import Claims
+from gatekeeper.core.auth.tokens import Claims, TokenType
 from gatekeeper.core.directory.authority import Authority
 from gatekeeper.core.errors import NotFound, Refusal
 from gatekeeper.handlers import refusals
@@ -47,6 +47,7 @@ def operation(**described: Any) -> Callable[[Method], Method]:
 class BearerHandler(Handler):
     """The base of the API and of the proxy. Cookies count only in forward auth, for web applications."""
 
+    also_takes: ClassVar[tuple[TokenType, ...]] = ()  # besides access tokens and API keys
     claims: Claims
     _known: tuple[Caller, int, float] | None = None  # with the view's updates then, and until when it holds
 
@@ -66,7 +67,7 @@ class BearerHandler(Handler):
         self.finish()
 
     def read_credentials(self, authorization: str) -> Awaitable[Claims]:
-        return self.gateway.credentials.authenticate(authorization)
+        return self.gateway.credentials.authenticate(authorization, *self.also_takes)
 
     async def authenticate(self) -> Caller:
         self.claims = await self.read_credentials(self.request.headers.get("Authorization", ""))
@@ -84,10 +85,8 @@ class BearerHandler(Handler):
         return self._known[0]
 
     def authorization_for_services(self, caller: Caller) -> str:
-        """The request's own header, unless it holds an API key: services expect a JWT."""
-        if self.claims.token_type == "api_key":
-            return f"Bearer {self.gateway.credentials.token_for_key(caller)}"
-        return self.request.headers["Authorization"]
+        token = self.gateway.credentials.token_for_services(self.claims, caller)
+        return f"Bearer {token}" if token else self.request.headers["Authorization"]
 
     def write_refusal(self, refusal: Refusal) -> None:
         status = refusals.status_for(refusal, self.request.path)

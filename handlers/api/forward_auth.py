@@ -1,5 +1,6 @@
 """Lets nginx, Traefik or Caddy ask whether a request that they proxy themselves may pass."""
 
+import hmac
 from collections.abc import Awaitable
 from urllib.parse import quote
 
@@ -7,9 +8,11 @@ from msgspec import Struct
 
 from gatekeeper.core.access import forwarded
 from gatekeeper.core.access.callers import Caller
+from gatekeeper.core.access.hand_over import has_whole_calendar
 from gatekeeper.core.auth import basic, second_factor
 from gatekeeper.core.auth.apps import why_unreachable
 from gatekeeper.core.auth.tokens import Claims
+from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.errors import Forbidden, Refusal, Unauthenticated
 from gatekeeper.core.owners.elsewhere import require_nothing_to_judge
 from gatekeeper.handlers import identity_headers
@@ -28,6 +31,7 @@ NO_COOKIE = "gatekeeper=none"
 
 class CheckQuery(Struct):
     service: str
+    secret: str = ""  # tokens.forward_auth_secret
 
 
 class Allowed(Struct):
@@ -36,6 +40,7 @@ class Allowed(Struct):
 
 class ForwardAuthHandler(ApiHandler, KnowsViewer):
     access = Access.USER
+    also_takes = ("service",)
 
     async def prepare(self) -> None:
         """Who is asking is left to `get`: for a web application, a cookie may tell."""
@@ -53,6 +58,7 @@ class ForwardAuthHandler(ApiHandler, KnowsViewer):
         if self._is_allowed_preflight(service):
             self._allow(service, None, NO_VALUE)
             return
+        gets_token = self._gets_token()
         try:
             caller = await self.authenticate()
         except Unauthenticated as refusal:  # the header, if there is one, may be the application's own
@@ -62,14 +68,26 @@ class ForwardAuthHandler(ApiHandler, KnowsViewer):
                 raise
             caller = await self._visitor(service, refusal)
             self._judge(caller, service, by_cookie=True)
-            self._allow(service, caller, f"Bearer {self.application.apps.token_for(caller.user)}")
+            # A cookie's token opens nothing here, and FarmCalendar's pages would be handed such a one anyway.
+            is_calendar_admin = service.id == FARM_CALENDAR and has_whole_calendar(self.gateway.state.view, caller)
+            token = self.application.apps.token_for(caller.user) if gets_token or is_calendar_admin else ""
+            self._allow(service, caller, f"Bearer {token}" if token else NO_VALUE)
         else:
             # Once it has been typed, a browser sends Basic as it does a cookie: for any site that asks.
             headers = self.request.headers
             self._judge(
                 caller, service, by_cookie=basic.is_basic(headers["Authorization"]) and is_from_browser(headers)
             )
-            self._allow(service, caller, self.authorization_for_services(caller))
+            self._allow(service, caller, self.authorization_for_services(caller) if gets_token else NO_VALUE)
+
+    def _gets_token(self) -> bool:
+        """A user can ask here as well as a proxy can, and from the same address. So only a secret tells them apart."""
+        settings, given = self.gateway.settings.tokens, self.request.query_arguments.get("secret", [b""])[-1]
+        if not settings.separate:
+            return True
+        if given and not hmac.compare_digest(given, settings.forward_auth_secret.encode()):
+            raise Forbidden("The proxy's secret is not tokens.forward_auth_secret.", code="wrong_secret")
+        return bool(given)
 
     def read_credentials(self, authorization: str) -> Awaitable[Claims]:
         if basic.is_basic(authorization):

@@ -10,6 +10,13 @@ from gatekeeper.handlers.base import Access
 from gatekeeper.stores.records import Action
 
 
+class IdentityHandler(ApiHandler):
+    """These only read, so a service may ask about its caller."""
+
+    access = Access.USER
+    also_takes = ("service",)
+
+
 class TenantName(Struct):
     id: str | None = None
     code: str | None = None
@@ -37,9 +44,7 @@ class Me(Struct):
     services: list[Entitlement]
 
 
-class MeHandler(ApiHandler):
-    access = Access.USER
-
+class MeHandler(IdentityHandler):
     @operation(answer=Me)
     def get(self) -> None:
         """The caller, and their rights on each service."""
@@ -68,9 +73,7 @@ class WhoAmI(Struct):
     user: str
 
 
-class WhoAmIHandler(ApiHandler):
-    access = Access.USER
-
+class WhoAmIHandler(IdentityHandler):
     @operation(answer=WhoAmI)
     def get(self) -> None:
         """The caller's email and first name."""
@@ -94,9 +97,7 @@ class CalendarScopes(Struct):
     summary: Summary
 
 
-class ScopesHandler(ApiHandler):
-    access = Access.USER
-
+class ScopesHandler(IdentityHandler):
     @operation(answer=CalendarScopes)
     def get(self) -> None:
         """The caller's rights on FarmCalendar."""
@@ -119,9 +120,7 @@ class ScopesHandler(ApiHandler):
         )
 
 
-class CatalogHandler(ApiHandler):
-    access = Access.USER
-
+class CatalogHandler(IdentityHandler):
     @operation(answer=CatalogListing)
     async def get(self) -> None:
         """The farms and parcels of the caller's tenant, and those granted by hosts. Only viewers get a payload."""

@@ -109,7 +109,7 @@ class ValidateHandler(ApiHandler):
         if token_type not in ("access", "refresh"):
             raise Invalid("Invalid token type. Must be 'access' or 'refresh'.")
         try:
-            self.claims = await self.gateway.credentials.verify(request.token.strip(), token_type)
+            self.claims = await self.gateway.credentials.validate(request.token.strip(), token_type)
         except ExpiredToken as error:
             raise Invalid(f"{token_type.title()} token has expired", code=error.code) from None
         except Unauthenticated as error:

@@ -132,7 +132,7 @@ class Entrance(BeginsSession):
             note_language(draft, user.id, self.own_language)
             return gateway.sessions.begin_for_target(draft, user, target, self.request.headers.get("User-Agent", ""))
 
-        pair = gateway.sessions.tokens_for(await self._if_good(evidence, begin))
+        pair = gateway.sessions.tokens_for(await self._if_good(evidence, begin), target)
         tokens = {"access_token": pair.access, "refresh_token": pair.refresh}
         self.set_header("Referrer-Policy", "no-referrer")
         self.redirect(url_concat(gateway.settings.login.targets[target], tokens))

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Awaitable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from tornado.web import stream_request_body
 
@@ -27,6 +27,7 @@ from gatekeeper.stores.records import Action
 from gatekeeper.upstream.answer import Headers
 
 if TYPE_CHECKING:
+    from gatekeeper.core.auth.separate.masking import Mask
     from gatekeeper.handlers.proxy.websocket import Handshake, WebSocket
 
 _EXPOSED = "Access-Control-Expose-Headers"
@@ -38,6 +39,7 @@ class ProxyHandler(AnsweringHandler):
     """Tornado calls `prepare`, then `data_received` for each chunk of the body, then the method."""
 
     access = Access.USER
+    also_takes = ("service",)
 
     _match: Match
     _action: Action
@@ -47,10 +49,13 @@ class ProxyHandler(AnsweringHandler):
     _received = 0
     _relay: Relay | None = None  # from admission to the end
     _websocket: "WebSocket | None" = None  # the relay, if it is one
+    _mask: "Mask | None" = None  # with separate tokens: all that goes to the client passes it
 
     def initialize(self, spelled: str) -> None:
         self._spelled = spelled
         self.method = str(self.request.method)
+        if self.application.new_mask:
+            self._mask = self.application.new_mask()
 
     async def prepare(self) -> None:
         self._length = headers.body_length(self.request.headers)
@@ -178,6 +183,8 @@ class ProxyHandler(AnsweringHandler):
             self._streamed.confirm()
         problem = "It answers with errors." if status >= 500 else ""
         self.gateway.meter.contacts[self._match.service.id] = Contact(time.time(), problem)
+        if self._mask is not None:
+            upstream_headers, reason = self._mask.over_headers(upstream_headers), self._mask.over_text(reason)
         passed = headers.for_client(upstream_headers, self.relocate, self._match.upstream.origin.host)
         if self._streamed is not None and status != 101:
             self._streamed.require_passable(status, passed)
@@ -185,6 +192,9 @@ class ProxyHandler(AnsweringHandler):
         elif _EXPOSED in self.answer_headers and isinstance(self._relay, Held):  # a script may need its paging
             self.answer_headers[_EXPOSED] += "".join(f", {name}" for name, _ in passed if name.lower() not in _PLAIN)
         self.begin(status, passed, reason)
+
+    def write(self, chunk: Any) -> None:
+        super().write(chunk if self._mask is None else self._mask.over(chunk))
 
     def relocate(self, location: str) -> str:
         gateway_path = f"{self.application.prefix}/api/proxy/{self._match.service.proxy_name}"
@@ -200,6 +210,8 @@ class ProxyHandler(AnsweringHandler):
     def refuse(self, refusal: Refusal) -> None:
         if isinstance(refusal, BadGateway) and self._relay is not None:
             self.gateway.meter.contacts[self._match.service.id] = Contact(time.time(), refusal.message)
+        if self._mask is not None:  # it may pass on a service's Location
+            refusal.headers = dict(self._mask.over_headers(refusal.headers.items()))
         super().refuse(refusal)
 
     def on_connection_close(self) -> None:

@@ -40,7 +40,7 @@ def test_the_stock_variables_reach_the_gateway_and_farmers_are_not_handed_over()
     assert set(environment.values()) >= set(STOCK.values()) - {"9007"}
     settings = loading.load(None, environment, {})
     assert (settings.login.hand_over, settings.server.port, settings.admin.username) == ("admins", 9001, "office")
-    assert (settings.tokens.access_minutes, settings.login.throttle_attempts) == (7, 9)
+    assert (settings.tokens.access_minutes, settings.login.throttle_attempts, settings.tokens.separate) == (7, 9, True)
     assert settings.login.targets == {"FarmCalendar": STOCK["GATEKEEPER_FARM_CALENDAR_POST_AUTH"]}
 
 

@@ -1,0 +1,1 @@
+"""What tokens.separate adds. An install without it imports none of this."""
