@@ -1,4 +1,4 @@
-"""Where tenants or farms are not kept apart, or a sign-in cannot work, for the start-up log and the overview."""
+"""Where tenants or farms are not kept apart, or a sign-in cannot work, for the start-up log and the console."""
 
 from collections.abc import Iterable, Iterator
 
@@ -19,6 +19,8 @@ class Caution(Struct, frozen=True):
     text: str
     label: str = ""  # of the button that leads to the remedy, if the console has one
     path: str = ""
+    effect: str = ""  # if a protection is off: what turning it on changes
+    setting: str = ""  # the one that turns it on, with its value
 
 
 def guards_nothing(view: View, service: Service) -> bool:
@@ -48,19 +50,30 @@ def about_farms(tenants: Iterable[Tenant]) -> Iterator[Caution]:
                 "others' datasets, locations and models. A grant on one parcel opens all its materials, and its "
                 "FarmCalendar records that have no parcel. Its guests see its records only in FarmCalendar."
             )
-            yield Caution(text, "Keep farms apart", f"/admin/tenants/{tenant.id}/apart/")
+            effect = "Members see the records of their own farms. Older records must be moved to their farms."
+            yield Caution(text, "Keep farms apart", f"/admin/tenants/{tenant.id}/apart/", effect)
+
+
+def about_materials(view: View, who_sees: str = "All tenants see each other's") -> Iterator[Caution]:
+    calendar = view.services.get(FARM_CALENDAR)
+    if calendar and calendar.access == "scoped" and not calendar.private_materials:
+        text = f"{who_sees} fertilizers and pesticides, with their prices."
+        effect = "A tenant sees its own materials, and those that belong to nobody."
+        yield Caution(text, "Keep them apart", "/admin/catalog/shared/", effect)
 
 
 def cautions(view: View, settings: Settings) -> Iterator[Caution]:
     for service in sorted(view.services, key=lambda service: service.name):
         if service.active and reading.shipped_for(service) and not service.policy:
             text = f"Tenants are not kept apart in {service.name} ({service.proxy_name}): its policy is off."
-            yield Caution(text, "Turn it on", f"/admin/services/{service.id}/policy/")
+            effect = "Each tenant sees its own records. Older ones are hidden until you assign them."
+            yield Caution(text, "Turn it on", f"/admin/services/{service.id}/policy/", effect)
         if service.active and guards_nothing(view, service):
             text = f"Tenants are not kept apart in {service.name}: its policy fits none of its routes. Check its base."
             yield Caution(text, "See the policy", f"/admin/services/{service.id}/policy/")
         for text in about_policy(view, service) if service.active else ():
-            yield Caution(text, "See the policy", f"/admin/services/{service.id}/policy/")
+            effect = "The policy judges these requests too, and refuses what it does not allow."
+            yield Caution(text, "See the policy", f"/admin/services/{service.id}/policy/", effect)
         for url in service.public_urls if service.active and service.browser else ():
             if problem := why_unreachable(settings, url):
                 yield Caution(f"Nobody can sign in to {service.name} at {url}. {problem}")
@@ -70,14 +83,11 @@ def cautions(view: View, settings: Settings) -> Iterator[Caution]:
         text = f"FarmCalendar records that have no owner, because a create ended in doubt: {in_doubt:,}."
         yield Caution(text, "Assign them", "/admin/catalog/hidden/")
     if len(view.tenants) > 1:
-        calendar = view.services.get(FARM_CALENDAR)
-        if calendar and calendar.access == "scoped" and not calendar.private_materials:
-            text = "All tenants see each other's fertilizers and pesticides, with their prices."
-            yield Caution(text, "Keep them apart", "/admin/catalog/shared/")
+        yield from about_materials(view)
     is_shared = len(view.tenants) > 1 or any(tenant.farms_apart for tenant in view.tenants)
     if is_shared and settings.login.hand_over != "admins" and calendar_targets(settings.login):
-        text = (
-            "Users are handed over to FarmCalendar's own pages, which show and change everyone's records. "
-            'Set login.hand_over to "admins".'
+        yield Caution(
+            "Users are handed over to FarmCalendar's own pages, which show and change everyone's records.",
+            effect="Only admins who may see every farm get there. Farmers use the dashboard.",
+            setting='login.hand_over = "admins"',
         )
-        yield Caution(text)

@@ -13,6 +13,8 @@ from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.memory.draft import SYSTEM, Draft
 from gatekeeper.core.memory.owners import OwnerTable
 from gatekeeper.core.memory.state import POLL_SECONDS, State
+from gatekeeper.core.operations import alerts
+from gatekeeper.core.operations.health import HealthChecks
 from gatekeeper.core.pacing import RECORDS_AT_ONCE, breathe
 from gatekeeper.stores.interface import UnavailableError
 from gatekeeper.stores.records import Expiring, Owner, Record, SigningKey
@@ -40,9 +42,19 @@ async def running(gateway: Gateway) -> AsyncIterator[None]:
         (0.5, gateway.trail.flush),
         (30, store_counts),
         (PURGE_SECONDS, lambda: purge(gateway)),
+        (alerts.ROUND_SECONDS, alerts.Alerts(gateway).run),
     ]
+    if seconds := gateway.settings.proxy.check_seconds:
+        schedule.append((seconds, HealthChecks(gateway).run))
+    if gateway.settings.backup.folder:
+        from gatekeeper.core.operations.backups import Backups
+
+        schedule.append((1, Backups(gateway).run_if_due))
     for caution in cautions(gateway.state.view, gateway.settings):
-        log.warning("%s%s", caution.text, caution.path and f" See {caution.path} in the console.")
+        remedy = (
+            f" See {caution.path} in the console." if caution.path else caution.setting and f" Set {caution.setting}."
+        )
+        log.warning("%s%s", caution.text, remedy)
     tasks = [asyncio.create_task(_every(seconds, chore)) for seconds, chore in schedule]
     try:
         yield

@@ -39,6 +39,7 @@ class Meter:
         # By route, service code and status. All three come from short lists, never from the request's text.
         self.timings: dict[tuple[str, str, int], Timings] = {}
         self.contacts: dict[str, Contact] = {}  # by service id
+        self.checks: dict[str, Contact] = {}  # likewise: the last health check, and since when it has ended so
         self._unsaved: dict[tuple[int, str], list[int]] = {}  # by hour and tenant id: requests, refusals
 
     def count(self, route: str, service: str, status: int, seconds: float, tenant_id: str, refused: bool) -> None:

@@ -7,6 +7,12 @@ from gatekeeper.handlers.routes import Route
 
 
 def set_up_by(settings: Settings) -> Iterator[Route]:
+    if settings.backup.folder:
+        from gatekeeper.handlers.api.backups import BackupsHandler
+        from gatekeeper.handlers.pages.console.backups import BackUpNow
+
+        yield Route("/api/admin/backups/", BackupsHandler)
+        yield Route("/admin/backups/", BackUpNow)
     if settings.login.passkeys:
         from gatekeeper.handlers.pages import passkeys
 

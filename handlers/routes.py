@@ -18,6 +18,7 @@ from gatekeeper.handlers.api import (
     owners,
     registry,
     sessions,
+    status,
 )
 from gatekeeper.handlers.api import mail as mail_api
 from gatekeeper.handlers.api.base import NoSuchApi
@@ -36,6 +37,7 @@ from gatekeeper.handlers.pages.console import (
     people,
     place,
     policy,
+    protections,
     records,
     routing,
 )
@@ -99,6 +101,7 @@ TABLE = (
     Route("/api/admin/invitations/", guests.InvitationsHandler),
     Route("/api/admin/invitations/{id}/", guests.InvitationHandler),
     Route("/api/admin/access/", access.AccessHandler),
+    Route("/api/admin/status/", status.StatusHandler),
     Route("/api/admin/audit/", admin.AuditHandler),
     Route("/api/openapi.json", openapi.OpenApiHandler),
     PROXY,
@@ -128,6 +131,7 @@ TABLE = (
     Route("/account/sessions/{id}/end/", account.EndSession),
     # The console
     Route("/admin/", overview.OverviewPage),
+    Route("/admin/protections/", protections.ProtectionsPage),
     *_console_sections(),
     Route("/admin/tenants/{id}/apart/", records.KeepApartPage),
     Route("/admin/records/", records.RecordsPage),

@@ -348,6 +348,30 @@ class SyncStatus(Record, frozen=True, kw_only=True):
     changed: int = 0
 
 
+class BackupStatus(Record, frozen=True, kw_only=True):
+    """The automatic backups into one folder, by its path, and the lease that lets one process make one at a time."""
+
+    kind = "backup_status"
+
+    holder: str = ""
+    lease_until: float = 0
+    started_at: float = 0  # the last attempt
+    error: str = ""  # why that failed
+    made_at: float = 0  # the last that was read back
+    size: int = 0  # its bytes
+    files: tuple[str, ...] = ()  # the names of those that were made from this store, and not yet thinned out
+
+
+class Alert(Record, frozen=True, kw_only=True):
+    """A trouble that has been reported, by that trouble's id."""
+
+    kind = "alert"
+
+    title: str
+    seen_at: float  # roughly, by any gateway
+    mailed: bool = False
+
+
 class Session(Expiring, frozen=True, kw_only=True):
     """One sign-in. The id is its refresh token's jti or, in a browser, the hash of its cookie."""
 
@@ -528,6 +552,7 @@ KINDS: dict[str, type[Record]] = {
         RevokedToken, LoginFailures, Link, SecondFactor, ApiKey, SigningKey, Traffic, Receipt, Owner, Seeding, Turn,
         Guest, Invitation, Passkey, Identity, Challenge, UnsentMail, TenantDefaults, Ticket, Doubt,
         Certificate,
+        BackupStatus, Alert,
     )
 }  # fmt: skip
 

@@ -24,7 +24,7 @@ CORE = [
     "access", "registry", "auth",
     "traffic", "mail", "https", "wall", "farms", "wildcards", "cautions", "service_set_up", "upgrades",
     "gateway",
-    "short_session", "owners", "places", "judging", "explain", "transfer", "chores",
+    "short_session", "owners", "places", "judging", "explain", "transfer", "operations", "chores",
     "policy_check",
 ]  # fmt: skip
 

@@ -58,7 +58,8 @@ async def try_policy(
 ) -> None:
     log = Reasons()
     with tempfile.TemporaryDirectory(prefix="gatekeeper-check-") as folder, log:
-        settings = replace(settings, store=StoreSettings(data_dir=folder))
+        proxy = replace(settings.proxy, check_seconds=0)  # the service gets only the calls that are being judged
+        settings = replace(settings, store=StoreSettings(data_dir=folder), proxy=proxy)
         async with open_gateway(settings) as gateway, serve.serving(gateway, log) as port:
             bench = Bench(gateway, policy, url, port, log, stop)
             async with bench.opened(token):

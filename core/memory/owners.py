@@ -23,9 +23,7 @@ class Holding:
         return extra[0] if isinstance(extra, tuple) else extra
 
     def owner_of(self, record_id: str) -> Owner:
-        extra, like = self.records[record_id], self.owner
-        fingerprint, expires_at = extra if isinstance(extra, tuple) else (extra, None)
-        return _with(like, f"{like.id} {record_id}", fingerprint, expires_at)
+        return _owner(self.owner, record_id, self.records[record_id])
 
 
 class Holdings:
@@ -52,6 +50,11 @@ def _with(like: Owner, key: str, fingerprint: int | None = None, expires_at: flo
         fingerprint=fingerprint,
         expires_at=expires_at,
     )
+
+
+def _owner(like: Owner, record_id: str, extra: _Extra) -> Owner:
+    fingerprint, expires_at = extra if isinstance(extra, tuple) else (extra, None)
+    return _with(like, f"{like.id} {record_id}", fingerprint, expires_at)
 
 
 def _split(key: str) -> tuple[str, str]:
@@ -88,6 +91,11 @@ class OwnerTable(Table[Owner]):
 
     def __iter__(self) -> Iterator[Owner]:
         return self._each(list(self.collections.values()))
+
+    def snapshot(self) -> Iterator[Owner]:
+        parties = (party for collection in self.collections.values() for party in collection.by_party.values())
+        held = [(like, [*one.records], [*one.records.values()]) for party in parties for like, one in party.items()]
+        return (_owner(like, *record) for like, ids, extras in held for record in zip(ids, extras, strict=True))
 
     def expiring(self) -> Iterator[Owner]:
         return self._each([collection for collection in self.collections.values() if collection.expiring])

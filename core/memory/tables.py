@@ -31,6 +31,10 @@ class Table(Generic[R]):
         """Iterates over a copy, so the loop's body may await or change the table."""
         return iter(list(self._rows.values()))
 
+    def snapshot(self) -> Iterator[R]:
+        """The records as they are at this call."""
+        return iter(self)
+
     def __len__(self) -> int:
         return len(self._rows)
 

@@ -1,6 +1,7 @@
 """Every stored record, in memory."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from typing import Any
 
 from gatekeeper.core.memory.owners import OwnerTable
@@ -31,6 +32,8 @@ class View:
         self.tickets = self._table(records.Ticket, "collections")
         self.tenant_defaults = self._table(records.TenantDefaults)
         self.sync_statuses = self._table(records.SyncStatus)
+        self.backup_statuses = self._table(records.BackupStatus)
+        self.alerts = self._table(records.Alert)
         self.sessions = self._table(records.Session, "user_id")
         self.revoked_tokens = self._table(records.RevokedToken)
         self.login_failures = self._table(records.LoginFailures, "account")
@@ -64,6 +67,10 @@ class View:
             self.tables[record.kind].put(record)
             kinds.add(record.kind)
         return kinds
+
+    def snapshot(self) -> Iterator[records.Record]:
+        """All records as they are now, whatever changes while they are gone through. It copies only references."""
+        return chain(*(table.snapshot() for table in self.tables.values()))
 
     def keys_beyond(self, kept: Iterable[records.Record]) -> list[Key]:
         """The keys of all records here other than those."""

@@ -1,5 +1,6 @@
 """The settings and their defaults. settings.example.toml explains each one."""
 
+import os
 from pathlib import Path
 from typing import Annotated, Literal
 from urllib.parse import urlsplit
@@ -129,6 +130,7 @@ class ProxySettings(Struct, frozen=True):
     connect_seconds: Span = 10
     silence_seconds: Span = 300
     ca_file: str = ""
+    check_seconds: Annotated[float, Meta(ge=0, le=10**6)] = 15
 
 
 class CatalogSettings(Struct, frozen=True):
@@ -161,6 +163,14 @@ class AuditSettings(Struct, frozen=True):
     retention_days: Span = 90
 
 
+class BackupSettings(Struct, frozen=True):
+    folder: str = ""
+
+    @property
+    def path(self) -> Path:
+        return Path(os.path.abspath(os.path.expanduser(self.folder)))
+
+
 class LogSettings(Struct, frozen=True):
     format: Literal["text", "json"] = "text"
     level: Literal["debug", "info", "warning", "error"] = "info"
@@ -180,6 +190,7 @@ class Settings(Struct, frozen=True):
     oidc: OidcSettings = field(default_factory=OidcSettings)
     mail: MailSettings = field(default_factory=MailSettings)
     https: HttpsSettings = field(default_factory=HttpsSettings)
+    backup: BackupSettings = field(default_factory=BackupSettings)
 
     def __post_init__(self) -> None:
         if self.tokens.separate:  # FarmCalendar's pages need a token under the shared key, which no farmer may hold

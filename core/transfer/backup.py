@@ -5,9 +5,11 @@ import hashlib
 import itertools
 import os
 import random
+import shutil
 import tempfile
 import time
 import zlib
+from collections import Counter
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
@@ -17,6 +19,8 @@ from msgspec import Raw, Struct
 from gatekeeper.core.errors import Invalid, Unavailable
 from gatekeeper.core.memory import entries
 from gatekeeper.core.memory.draft import COMMAND_LINE
+from gatekeeper.core.memory.state import State
+from gatekeeper.core.pacing import RECORDS_AT_ONCE
 from gatekeeper.core.transfer import review
 from gatekeeper.core.transfer.succession import Succession
 from gatekeeper.stores import records
@@ -28,6 +32,9 @@ VERSION = FORMAT
 ENTRIES_AT_ONCE = 1000  # restored in one commit, for which running gateways' own writes wait
 RESTORE_ATTEMPTS = 20  # a gateway that writes meanwhile makes one fail
 AUDIT = "audit"  # the kind of a line that holds an audit entry
+DRAFTS = ".backup-"  # begins the name of the folder in which a file is written, beside its place
+
+_DAMAGE = (msgspec.DecodeError, ValueError, KeyError, RecursionError)
 
 
 class _Header(Struct):
@@ -97,16 +104,16 @@ def _line(value: object) -> bytes:
     return msgspec.json.encode(value) + b"\n"
 
 
-async def _lines(store: Store, snapshot: Changes, taken_at: float) -> AsyncIterator[bytes]:
+async def _lines(store: Store, stored: Iterator[Record], revision: int, taken_at: float) -> AsyncIterator[list[bytes]]:
+    """Some at a time."""
     # In the store's own format, so that the release that wrote a store can restore its backup.
-    yield _line(_Header("gatekeeper-backup", await store.format(), taken_at))
-    for record in snapshot.puts:
-        yield _line({"kind": record.kind, "data": record})
+    yield [_line(_Header("gatekeeper-backup", await store.format(), taken_at))]
+    while some := list(itertools.islice(stored, RECORDS_AT_ONCE)):
+        yield [_line({"kind": record.kind, "data": record}) for record in some]
     last = None
-    while page := await store.audit(AuditQuery(up_to_revision=snapshot.revision, before_id=last, limit=1000)):
+    while page := await store.audit(AuditQuery(up_to_revision=revision, before_id=last, limit=RECORDS_AT_ONCE)):
         last = page[-1].id
-        for entry in page:
-            yield _line({"kind": AUDIT, "data": entry})
+        yield [_line({"kind": AUDIT, "data": entry}) for entry in page]
 
 
 async def write(store: Store, path: Path) -> Contents:
@@ -115,27 +122,62 @@ async def write(store: Store, path: Path) -> Contents:
     snapshot = await store.changes(0)
     if not snapshot.puts:
         raise Invalid("The store is empty, so no backup was written. Check GATEKEEPER_STORE and GATEKEEPER_DATA_DIR.")
-    digest, count = hashlib.sha256(), 0
+    lines = _lines(store, iter(snapshot.puts), snapshot.revision, taken_at)
+    return await _write(lines, path, _users_in(snapshot.puts))
+
+
+async def write_from_memory(state: State, path: Path) -> Contents:
+    """The same for a running gateway, which holds the records already and must go on answering."""
+    taken_at = time.time()
+    await state.catch_up()
+    lines = _lines(state.store, state.view.snapshot(), state.revision, taken_at)
+    return await _write(lines, path, len(state.view.users))
+
+
+async def _write(lines: AsyncIterator[list[bytes]], path: Path, users: int) -> Contents:
+    digest = hashlib.sha256()
     try:
-        target = _replaceable(path, snapshot.puts)
-        with tempfile.TemporaryDirectory(dir=target.parent, prefix=".backup-") as folder:
+        target = await asyncio.to_thread(_replaceable, path, users)
+        folder = await asyncio.to_thread(tempfile.mkdtemp, dir=target.parent, prefix=DRAFTS)
+        try:
             draft = Path(folder, target.name)
-            with open(os.open(draft, os.O_CREAT | os.O_WRONLY, 0o600), "wb") as file:  # noqa: ASYNC230 (a command)
-                async for line in _lines(store, snapshot, taken_at):
-                    digest.update(line)
-                    file.write(line)
-                    count += 1
-                file.write(_line(_Trailer(digest.hexdigest())))
-                file.flush()
-                os.fsync(file.fileno())
-            os.replace(draft, target)
-        _sync_folder(target.parent)
+            async for some in lines:
+                digest.update(chunk := b"".join(some))
+                await asyncio.to_thread(_append, draft, chunk)
+            await asyncio.to_thread(_append, draft, _line(_Trailer(digest.hexdigest())), is_last=True)
+            contents = await _read_back(draft)
+            await asyncio.to_thread(os.replace, draft, target)
+        finally:
+            await asyncio.to_thread(shutil.rmtree, folder, ignore_errors=True)
+        await asyncio.to_thread(_sync_folder, target.parent)
     except OSError as error:
         raise Invalid(f"{path} cannot be written: {error.strerror}.") from error
-    return Contents.of(snapshot.puts, count - 1 - len(snapshot.puts))
+    except _DAMAGE as error:
+        raise Invalid(f"{path} did not read back as it was written, and was not kept. Check the disk.") from error
+    return contents
 
 
-def _replaceable(path: Path, stored: Sequence[Record]) -> Path:
+def _append(path: Path, chunk: bytes, is_last: bool = False) -> None:
+    with open(path, "ab", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+        file.write(chunk)
+        if is_last:
+            file.flush()
+            os.fsync(file.fileno())
+            if hasattr(os, "posix_fadvise"):  # so that it is read back from the disk, and not from the cache
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+async def _read_back(path: Path) -> Contents:
+    """As a restore would read it, but keeping nothing."""
+    counts: Counter[type] = Counter()
+    with await asyncio.to_thread(path.open, "rb") as file:
+        values = _parse(await asyncio.to_thread(file.readline), file)
+        while some := await asyncio.to_thread(Counter, map(type, itertools.islice(values, RECORDS_AT_ONCE))):
+            counts += some
+    return Contents(counts.total() - counts[AuditEntry], counts[records.User], counts[AuditEntry])
+
+
+def _replaceable(path: Path, users: int) -> Path:
     """The file to write, behind any links. Only an older backup is written over, and never by one with no users."""
     if path.exists():
         if not path.is_file():
@@ -144,7 +186,7 @@ def _replaceable(path: Path, stored: Sequence[Record]) -> Path:
             start = file.read(len(MAGIC))
         if start not in (MAGIC, b""):
             raise Invalid(f"{path} exists and is not a backup. Choose another name.")
-        if start and not _users_in(stored):
+        if start and not users:
             raise Invalid(f"The store has no users, so {path} was kept. Check that it is the store that you meant.")
     return Path(os.path.realpath(path))
 
@@ -168,27 +210,30 @@ def read(path: Path, *, packed: bool = False) -> Backup:
             header = msgspec.json.decode(first, type=_Header)
             if header.version > VERSION:
                 raise Invalid(f"{path} has format {header.version}, from a newer release. Upgrade GateKeeper.")
-            return _parse(first, file, Backup([], PackedEntries() if packed else [], header.created_at))
+            backup = Backup([], PackedEntries() if packed else [], header.created_at)
+            for value in _parse(first, file):
+                if isinstance(value, AuditEntry):
+                    backup.audit.append(value)
+                else:
+                    backup.records.append(value)
+            return backup
     except OSError as error:
         raise Invalid(f"{path} cannot be read: {error.strerror}.") from error
-    except (msgspec.DecodeError, ValueError, KeyError, RecursionError) as error:
+    except _DAMAGE as error:
         raise Invalid(f"{path} is cut short or damaged. Nothing was changed.") from error
 
 
-def _parse(first: bytes, rest: Iterable[bytes], backup: Backup) -> Backup:
+def _parse(first: bytes, rest: Iterable[bytes]) -> Iterator[Record | AuditEntry]:
+    """Nothing that it yields can be trusted before it has come to its end."""
     digest, last = hashlib.sha256(first), b""
     for following in rest:
         if last:
             digest.update(last)
             line = msgspec.json.decode(last, type=_Line)
-            if line.kind == AUDIT:
-                backup.audit.append(msgspec.json.decode(line.data, type=AuditEntry))
-            else:
-                backup.records.append(msgspec.json.decode(line.data, type=records.KINDS[line.kind]))
+            yield msgspec.json.decode(line.data, type=AuditEntry if line.kind == AUDIT else records.KINDS[line.kind])
         last = following
     if last != _line(_Trailer(digest.hexdigest())):
         raise ValueError("the checksum differs")
-    return backup
 
 
 async def restore(store: Store, backup: Backup, replace: bool, has_default_tenant: bool = False) -> Contents:

@@ -6,10 +6,12 @@ from typing import Any
 
 from msgspec import Struct
 
+from gatekeeper.core.directory.authority import Authority
 from gatekeeper.core.errors import Refusal
 from gatekeeper.core.farms.sync import status_of
 from gatekeeper.core.files import installed
 from gatekeeper.core.https import certificates
+from gatekeeper.core.operations.trouble import last_backup_at, troubles
 from gatekeeper.core.traffic import BUCKETS
 from gatekeeper.handlers.api.base import ApiHandler, operation
 from gatekeeper.handlers.base import Access
@@ -85,5 +87,7 @@ class MetricsHandler(ApiHandler):
             ("users", "Users.", len(view.users)),
             ("sessions", "Sessions.", len(view.sessions)),
             ("catalog_synced_timestamp_seconds", "When the catalog was last synced.", status_of(view).succeeded_at),
+            ("backup_timestamp_seconds", "When the last automatic backup was made.", last_backup_at(view) or 0),
+            ("troubles", "Things that are broken.", len(troubles(self.gateway, Authority(view, self.actor)))),
         ):
             yield GaugeMetricFamily(f"gatekeeper_{name}", description, value)

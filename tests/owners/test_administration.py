@@ -38,15 +38,15 @@ def policies(running):
 async def test_a_new_store_has_the_policies_on_and_no_warning(world):
     assert policies(world) == SHIPPED
     await world.keep_farms_apart()
-    assert "kept apart" not in (await (await signed_in(world, "admin")).get("/admin/")).text + world.log()
+    assert "kept apart" not in (await (await signed_in(world, "admin")).get("/admin/protections/")).text + world.log()
 
 
 async def test_a_store_of_format_1_has_them_off_and_says_so(tmp_path):
     async with gateways.running(f"sqlite:///{shutil.copy(FIXTURES / 'gatekeeper.db', tmp_path)}") as running:
         await running.apply(users=[{"username": "admin", "platform_admin": True}])
-        overview = (await (await signed_in(running, "admin")).get("/admin/")).text
+        page = (await (await signed_in(running, "admin")).get("/admin/protections/")).text
         assert policies(running) == {}
-        for told in (overview, running.log()):
+        for told in (page, running.log()):
             assert all(f"not kept apart in {services.BUILT_IN[code].name}" in told for code in SHIPPED)
             assert "fertilizers and pesticides" in told
 
@@ -65,8 +65,8 @@ async def test_the_hand_over_is_warned_of_unless_it_is_for_admins(world, start):
     targets = {"FarmCalendar": "http://calendar.test/post_auth/"}
     for hand_over, is_warned in (("viewers", True), ("admins", False)):
         again = await start(login={"targets": targets, "hand_over": hand_over})
-        overview = (await (await signed_in(again, "admin")).get("/admin/")).text
-        assert ["login.hand_over" in told for told in (overview, again.log())] == [is_warned] * 2
+        page = (await (await signed_in(again, "admin")).get("/admin/protections/")).text
+        assert ["login.hand_over" in told for told in (page, again.log())] == [is_warned] * 2
 
 
 @on_both_stores

@@ -250,13 +250,13 @@ async def test_a_tenants_own_admin_turns_the_switch_on_and_only_a_platform_admin
     await world.apply(tenants=[{"code": code, "farms_apart": False} for code in ("olives", "bees")])
     olives, bees = world.tenant_id("olives"), world.tenant_id("bees")
     admin, office = await signed_in(world, "admin"), await signed_in(world, "olives_admin")
-    assert (await admin.get("/admin/")).text.count("Farms are not kept apart in") == 2
-    overview = await office.get("/admin/")
-    [button] = overview.find("a", text="Keep farms apart")
-    assert "Beekeepers" not in overview.text
+    assert (await admin.get("/admin/protections/")).text.count("Farms are not kept apart in") == 2
+    page = await office.get("/admin/protections/")
+    [button] = page.find("a", text="Keep farms apart")
+    assert "Beekeepers" not in page.text
     assert (await office.post(f"/admin/tenants/{bees}/apart/")).status == 404
     assert (await office.post(button["href"], **(await office.get(button["href"])).form("Turn it on"))).status == 302
-    assert "not kept apart" not in (await office.get("/admin/")).text
+    assert "not kept apart" not in (await office.get("/admin/protections/")).text
 
     client, path = await world.client("bees_admin"), f"/api/admin/tenants/{bees}/"
     assert (await client.patch(path, {"farms_apart": True, "name": "Mine"})).status == 403

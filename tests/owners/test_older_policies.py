@@ -43,7 +43,7 @@ async def test_without_strict_what_is_not_described_passes_as_before(desk):
         assert desk.received[-1].headers["Prefer"] == "all"
 
 
-async def test_apply_the_log_and_the_overview_tell_what_is_wrong_with_a_policy(start, tmp_path):
+async def test_apply_the_log_and_the_console_tell_what_is_wrong_with_a_policy(start, tmp_path):
     running = await start()
     await running.apply(users=[{"username": "admin", "platform_admin": True}])
     endpoints = [("notes", ["GET", "POST"]), ("notes/{id}", ["GET"]), ("notes/{id}/pdf", ["GET"]), ("db", ["GET"])]
@@ -55,8 +55,8 @@ async def test_apply_the_log_and_the_overview_tell_what_is_wrong_with_a_policy(s
         warnings, document = [], {"services": [{"code": code, "policy_file": "notes.toml"}]}
         await apply(running.gateway, document, {}, folder=tmp_path, warn=warnings.append)
         again = await start()
-        overview = (await (await signed_in(again, "admin")).get("/admin/")).text
-        return "\n".join(warnings), again.log().replace('\\"', '"'), html.unescape(overview)
+        page = (await (await signed_in(again, "admin")).get("/admin/protections/")).text
+        return "\n".join(warnings), again.log().replace('\\"', '"'), html.unescape(page)
 
     warnings = [
         "is not strict. Reads that it does not describe pass unfiltered (GET db/).",

@@ -29,6 +29,7 @@ def settings_for(store_url, **sections):
     base = {
         "server": {"port": 0, "shutdown_seconds": 0.2},
         "store": {"url": store_url},
+        "proxy": {"check_seconds": 0},  # tests register addresses that nothing may connect to
         "tokens": {"signing_key": SIGNING_KEY},
     }
     return msgspec.convert({name: base.get(name, {}) | sections.get(name, {}) for name in base | sections}, Settings)

@@ -84,7 +84,7 @@ class Served:
             self.process = subprocess.Popen(
                 [*command, *(arguments or ("serve",))],
                 cwd=folder,
-                env=environment(folder, **{"APP_PORT": "0"} | variables),
+                env=environment(folder, **{"APP_PORT": "0", "GATEKEEPER_PROXY_CHECK_SECONDS": "0"} | variables),
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=subprocess.STDOUT,

@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator
 
-from gatekeeper.core.cautions import Caution, about_farms, cautions
+from gatekeeper.core.cautions import Caution
 from gatekeeper.core.directory import guests, listing
 from gatekeeper.core.directory.authority import is_admin
 from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.farms.sync import status_of
 from gatekeeper.core.https import certificates
 from gatekeeper.core.mail import unsent
+from gatekeeper.core.operations.protections import visible_cautions
+from gatekeeper.core.operations.trouble import last_backup_at, troubles
 from gatekeeper.handlers.base import Access
 from gatekeeper.handlers.pages.base import PageHandler
 from gatekeeper.handlers.pages.console.ending import SOON_DAYS, ending_soon
@@ -29,11 +31,7 @@ class OverviewPage(PageHandler):
         counts += [("Users", len(users), "users"), ("Farms", len(farms), "catalog"), ("Parcels", parcels, "catalog")]
         counts += [("Grants", grants, "grants"), ("Sessions", len(authority.visible(view.sessions)), "sessions")]
         ending, more_ending = ending_soon(authority, self.zone)
-        warned = (
-            cautions(view, self.gateway.settings)
-            if authority.platform
-            else about_farms(authority.visible(view.tenants))
-        )
+        warned = visible_cautions(authority, self.gateway.settings)
         self.render(
             "console/overview.html",
             tenant=view.tenants.get(authority.tenant_id),
@@ -42,7 +40,10 @@ class OverviewPage(PageHandler):
             more_ending=more_ending,
             soon_days=SOON_DAYS,
             failed_mails=len(unsent.failed(authority)),
-            cautions=[*warned, *hidden],
+            troubles=troubles(self.gateway, authority),
+            protections_off=sum(bool(caution.effect) for caution in warned),
+            cautions=[*(caution for caution in warned if not caution.effect), *hidden],
+            backed_up_at=last_backup_at(view),
             steps=list(self._next_steps(users, farms, grants)),
             services=[self._service_row(service) for service in listing.search(authority, view.services)],
             status=status_of(view),
@@ -85,11 +86,15 @@ class OverviewPage(PageHandler):
             yield "Nobody has been granted a farm yet.", "Grant access", "/admin/grants/new/"
 
     def _service_row(self, service: Service) -> Row:
-        contact = self.gateway.meter.contacts.get(service.id)
+        contact, check = self.gateway.meter.contacts.get(service.id), self.gateway.meter.checks.get(service.id)
         if not service.active:
             state = Cell("Disabled", tone="plain")
         elif not self.view.routes.where(service_id=service.id):
             state = Cell("Not registered", tone="plain")
+        elif check and check.problem:
+            state = Cell("Down", note=f"Noticed {ago(check.at)}", tone="bad")
+        elif check and (contact is None or contact.at < check.at):
+            state = Cell("Reachable", tone="good")
         elif contact is None:
             state = Cell("Not called yet", tone="plain")
         elif contact.problem:

@@ -1,0 +1,1 @@
+"""Backups, checks of services, and telling admins of trouble."""

@@ -1,0 +1,63 @@
+"""The protections that an install has yet to turn on."""
+
+from collections.abc import Iterator
+
+from gatekeeper.core.cautions import Caution, about_farms, about_materials, cautions
+from gatekeeper.core.directory.authority import Authority
+from gatekeeper.core.settings.checks import is_protected
+from gatekeeper.core.settings.schema import Settings
+
+
+def visible_cautions(authority: Authority, settings: Settings) -> list[Caution]:
+    view = authority.view
+    return list(cautions(view, settings) if authority.platform else about_farms(authority.visible(view.tenants)))
+
+
+def needed(authority: Authority, settings: Settings) -> list[Caution]:
+    """While these are off, people can reach what is not theirs."""
+    return [caution for caution in visible_cautions(authority, settings) if caution.effect]
+
+
+def optional(authority: Authority, settings: Settings) -> Iterator[Caution]:
+    if not authority.platform:
+        return
+    if len(authority.view.tenants) <= 1:
+        yield from about_materials(authority.view, "A second tenant would see the first one's")
+    if not (is_protected(settings.server.public_url) or settings.server.tls_certificate or settings.https.domain):
+        yield Caution(
+            "The gateway has no https address.",
+            effect="Passwords and tokens cross the network encrypted. Behind a proxy that does this, set "
+            "server.public_url instead.",
+            setting='https.domain = "gate.example.org"',
+        )
+    if not settings.backup.folder:
+        yield Caution(
+            "No backups are made.",
+            effect="One is made at once, and then every day.",
+            setting='backup.folder = "FOLDER"',
+        )
+    if not settings.login.require_otp_for_admins:
+        yield Caution(
+            "A password alone can open an admin's account.",
+            effect="Admins must set up a second factor. A service that signs in as an admin stops working, so first "
+            "give it an account of its own.",
+            setting="login.require_otp_for_admins = true",
+        )
+    if settings.tokens.algorithm.startswith("HS"):
+        yield Caution(
+            "Each service that holds the signing key can forge tokens.",
+            effect="Services need only a public key, and must be set up for it. Everyone signs in again.",
+            setting='tokens.algorithm = "RS256"',
+        )
+    if not settings.proxy.allowed_upstreams:
+        yield Caution(
+            "A service's account may point its routes at almost any address.",
+            effect="New routes must point at the listed hosts.",
+            setting='proxy.allowed_upstreams = ["HOST"]',
+        )
+    if not settings.limits.requests_per_minute:
+        yield Caution(
+            "One user can send any number of requests.",
+            effect="Past the limit, a user or an API key gets 429 for a while.",
+            setting="limits.requests_per_minute = 600",
+        )
