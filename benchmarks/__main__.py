@@ -16,6 +16,7 @@ from benchmarks.rig import Rig
 PARTS = {
     "rates": rates.run,
     "growth": rates.growth,
+    "separate-tokens": rates.separate_tokens,
     "lists": lists.run,
     "slow-link": links.slow_link,
     "compression": links.compression,
@@ -32,7 +33,9 @@ PARTS = {
 parser = argparse.ArgumentParser(prog="python -m benchmarks")
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)} (default: all but soak)")
 parser.add_argument("--rounds", type=int, default=9)
-parser.add_argument("--rows", default="", metavar="TEXT", help="of `rates`, only the rows with this in their name")
+parser.add_argument(
+    "--rows", default="", metavar="TEXT", help="of `rates` and `separate-tokens`, only the rows with this in their name"
+)
 parser.add_argument("--seconds", type=int, default=1, help="of each measurement with wrk")
 options = parser.parse_args()
 if unknown := set(options.parts) - set(PARTS):

@@ -87,7 +87,7 @@ class Site:
     crowd: dict  # tokens by user id
 
 
-async def furnish(store_url, upstream_url, scale, sync=True, signing_key=""):
+async def furnish(store_url, upstream_url, scale, sync=True, signing_key="", separate=False):
     def fill(draft):
         crowd = []
         tenant = tenants.create(draft, {"code": "growers", "name": "Growers"})
@@ -116,7 +116,7 @@ async def furnish(store_url, upstream_url, scale, sync=True, signing_key=""):
         routes.save(draft, routes.Registration(upstream_url, "files", "{name}", ("GET",)))
         return sessions, crowd
 
-    settings = settings_for(store_url, tokens={"signing_key": signing_key, "access_minutes": 600})
+    settings = settings_for(store_url, tokens={"signing_key": signing_key, "access_minutes": 600, "separate": separate})
     async with open_gateway(settings) as gateway:
         await gateway.ensure_signing_key()
         sessions, crowd = await gateway.state.change(COMMAND_LINE, fill)

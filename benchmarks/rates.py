@@ -11,6 +11,7 @@ from dataclasses import replace
 from itertools import cycle
 from pathlib import Path
 from statistics import median
+from urllib.error import HTTPError
 
 from benchmarks import data, peers
 from benchmarks.data import CALENDAR
@@ -167,3 +168,35 @@ def growth(rig, options):
         resident = memory_mb(gateways[10, "sqlite"].process)
     print_table(["", *GROWTH], [[row, *(f"{median(r):.2f}" for r in kept[row].values())] for row in kept])
     print(f"\nResident afterwards, with 10,000 parcels, users, grants and sessions: {resident:.0f} MB.")
+
+
+def separate_tokens(rig, options):
+    """How much of its rate each proxied request keeps under tokens.separate. The two take turns at going first."""
+    with ExitStack() as running:
+        rows, checks = {}, []
+        for separate in (False, True):
+            furnished = rig.site(1, separate=separate)
+            url = running.enter_context(rig.gateway(furnished.store_url, GATEKEEPER_TOKENS_SEPARATE=str(separate))).url
+            (_, validating), *proxied = requests_to(url, furnished.tokens["viewer"]).items()
+            crowd = crowd_requests(url, tuple(furnished.crowd.values()))
+            rows[separate] = dict(proxied) | {name: request for name, (request, _) in crowd.items()}
+            assert _is_refused(validating) == separate
+            check_crowd(crowd)
+            checks.append(crowd)
+        kept = defaultdict(list)
+        for number in rounds(options.rounds):
+            for name in (name for name in rows[True] if options.rows in name):
+                order = (False, True) if number % 2 else (True, False)
+                rate = {separate: rig.wrk(rows[separate][name], options.seconds)[0] for separate in order}
+                kept[name].append(rate[True] / rate[False])
+        for crowd in checks:
+            check_crowd(crowd)
+    table = [[name, f"{median(ratios):.2f}", f"{min(ratios):.2f}–{max(ratios):.2f}"] for name, ratios in kept.items()]
+    print_table(["", "Share of its rate without", "Range"], table)
+
+
+def _is_refused(request):
+    try:
+        return not request.send()
+    except HTTPError as error:
+        return error.code == 400

@@ -99,13 +99,13 @@ class Rig(ExitStack):
             self._upstreams[scale] = f"http://127.0.0.1:{port}"
         return self._upstreams[scale]
 
-    def site(self, scale, store="sqlite", sync=True):
-        key = f"{store}-{scale}-{sync}"
+    def site(self, scale, store="sqlite", sync=True, separate=False):
+        key = f"{store}-{scale}-{sync}-{separate}"
         if key not in self._sites:
             url = f"sqlite:///{self.folder}/{key}.db"
             if store == "mongodb":
                 url = mongod.with_database(self.enter_context(mongod.Mongod(self.folder / key)).url, "bench")
-            self._sites[key] = asyncio.run(data.furnish(url, self.upstream(scale), scale, sync))
+            self._sites[key] = asyncio.run(data.furnish(url, self.upstream(scale), scale, sync, separate=separate))
         return self._sites[key]
 
     def gateway(self, store_url, **variables):

@@ -76,6 +76,8 @@ class Gateway:
         """Also while the gateway runs: a restore may bring a store that has none."""
         if self.tokens.separate and keys.current(self.state.view, keys.OWN_ALGORITHM, own=True) is None:
             await self.state.change(SYSTEM, keys.add_first, keys.generate_own())
+            if len(self.state.view.users):
+                log.warning("Tokens are separate from now on. Change the shared key to end earlier ones at services.")
 
     async def ensure_configured_admin(self) -> None:
         """Made if absent, and never updated: a password changed in the console must survive a restart."""

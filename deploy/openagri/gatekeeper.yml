@@ -10,9 +10,8 @@ services:
       # The store. Without a named volume, `down` and `up` would start an empty one.
       - gatekeeper_data:/data
     environment:
-      # A farmer's token opens no service's own port.
+      # A farmer's token opens no service's own port, and farmers are not sent to FarmCalendar's own pages.
       GATEKEEPER_TOKENS_SEPARATE: "true"
-      # FarmCalendar's own pages show and change every tenant's records, so farmers are not sent there.
       GATEKEEPER_LOGIN_HAND_OVER: admins
       GATEKEEPER_CATALOG_PARCEL_FROM_DETAILS: ${GATEKEEPER_CATALOG_PARCEL_FROM_DETAILS:-false}
 

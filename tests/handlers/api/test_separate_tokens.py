@@ -14,12 +14,15 @@ from gatekeeper.core.auth.apps import Apps
 from gatekeeper.core.auth.separate import service_tokens
 from gatekeeper.core.auth.separate.masking import Mask
 from gatekeeper.core.directory import services
+from gatekeeper.core.errors import Invalid
+from gatekeeper.core.settings import loading
 from gatekeeper.core.short_session import short_session
 from gatekeeper.handlers import routes
 from gatekeeper.handlers.api.base import ApiHandler
 from gatekeeper.handlers.base import Access, methods_of
 from tests.handlers.api.test_signing_keys import JWKS, command
 from tests.handlers.pages.visitor import Visitor
+from tests.handlers.proxy.test_websockets import ACCEPTED, HANDSHAKE
 from tests.support import wire
 from tests.support.front import FILES
 from tests.support.gateways import PASSWORD, SIGNING_KEY
@@ -109,6 +112,13 @@ async def test_even_an_admins_service_token_only_calls_back_and_asks_who_it_is_f
     assert (await running.anonymous.post("/api/logout/", {"refresh": token})).status == 400
 
 
+async def test_only_so_many_are_remembered(front, monkeypatch):
+    monkeypatch.setattr(service_tokens, "MAX_REMEMBERED", 1)
+    first = await passed_on(front, front.token)
+    await passed_on(front, (await front.running.tokens("ada")).access)
+    assert await passed_on(front, front.token) != first
+
+
 async def test_a_long_report_finishes_but_calling_back_gains_no_time(front, monkeypatch):
     first = await passed_on(front, front.token)
     let_pass(monkeypatch, 3500)
@@ -190,6 +200,19 @@ async def test_no_answer_shows_a_services_token(front):
     assert made.json["now"].endswith("*" * 43)
 
 
+async def test_nor_does_a_websocket(front):
+    async def echo(request, peer):
+        said = request["Authorization"].encode()
+        accepted = ACCEPTED.removesuffix(b"\r\n") + b"Sec-WebSocket-Protocol: %b\r\n\r\n" % said[7:]
+        await peer.send(accepted, b"\x81\x7e" + len(said).to_bytes(2) + said, b"\x81\x02ok")
+        await peer.rest()
+
+    front.upstream.script = echo
+    client = await front.begin("GET", "live", *HANDSHAKE)
+    assert (await client.head())["Sec-WebSocket-Protocol"].endswith("*" * 43)
+    assert (await client.reader.readuntil(b"\x81\x02ok")).endswith(b"*" * 43 + b"\x81\x02ok")
+
+
 async def test_a_token_is_masked_wherever_a_body_is_cut(front):
     token = (await passed_on(front, front.token)).encode()
     body = b'["%b", "%b", "%b"]' % (token, front.token.encode(), token)
@@ -217,6 +240,11 @@ async def test_forward_auth_gives_a_token_only_to_a_proxy_that_knows_the_secret(
         )
         assert await validates(running, right.headers["Authorization"].removeprefix("Bearer "))
     assert SECRET not in running.log()
+
+
+def test_a_weak_secret_for_forward_auth_stops_the_start():
+    with pytest.raises(Invalid, match="32 or more"):
+        loading.load(None, {"GATEKEEPER_TOKENS_FORWARD_AUTH_SECRET": "secret"}, {})
 
 
 async def test_only_services_accounts_and_farmcalendars_admins_hold_a_token_under_the_shared_key(make_world):
