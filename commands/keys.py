@@ -15,10 +15,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     verbs.add_parser("show", help="print what services need in order to verify tokens")
     rotate = verbs.add_parser("rotate", help="replace the key; nobody is signed out")
     rotate.add_argument("--revoke", action="store_true", help="after a leak: refuse all that earlier keys signed")
+    rotate.add_argument("--id-tokens", action="store_true", help="only the key of OpenID Connect's ID tokens")
 
 
 async def run(arguments: argparse.Namespace, settings: Settings) -> None:
     async with open_gateway(settings, upgrade=arguments.verb != "show") as gateway:
+        if arguments.verb == "rotate" and (arguments.id_tokens or len(gateway.state.view.id_token_keys)):
+            await _rotate_for_id_tokens(gateway, arguments.revoke)
+            if arguments.id_tokens:
+                return
         await gateway.ensure_signing_key()
         if arguments.verb == "rotate":
             await _rotate(gateway, arguments.revoke)
@@ -51,6 +56,14 @@ async def _rotate(gateway: Gateway, revoke: bool) -> None:
     print(f"{news} Earlier tokens {'are refused' if revoke else 'stay valid'} here.")
     if keys.is_shared(settings.algorithm):
         print("Services refuse new tokens until they have the new key: see 'gatekeeper keys show'.")
+
+
+async def _rotate_for_id_tokens(gateway: Gateway, revoke: bool) -> None:
+    from gatekeeper.core.auth.oidc_server import id_tokens
+
+    key = await asyncio.to_thread(id_tokens.generate)
+    await gateway.state.change(COMMAND_LINE, id_tokens.rotate, key, keys.NOTICE_SECONDS, revoke)
+    print(f"Key {key.id} signs ID tokens {'from now on' if revoke else f'within {keys.NOTICE_SECONDS} seconds'}.")
 
 
 def _show(gateway: Gateway) -> None:

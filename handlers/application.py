@@ -3,10 +3,11 @@
 import re
 from collections.abc import Sequence
 from functools import cached_property
-from typing import cast
+from typing import Any, cast
 
 from tornado import web
 
+from gatekeeper.core.auth.oidc_server import clients
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.logs import Log
@@ -35,14 +36,24 @@ class Application(Shared):
         """Compiled at the first need, which spares the start."""
         return [(route.regex(), route) for route in self.table if "{" in route.path and route != routes.PROXY]
 
-    def route_for(self, path: str, port: int = 0) -> tuple[routes.Route, dict[str, str], list[bytes]]:
+    @cached_property
+    def _provider_routes(self) -> dict[str, tuple[routes.Route, dict[str, object]]]:
+        """Loaded at the first request for one while some service is an OpenID Connect client."""
+        from gatekeeper.handlers.oidc.routes import by_path
+
+        return by_path(self.gateway.state)
+
+    def route_for(self, path: str, port: int = 0) -> tuple[routes.Route, dict[str, Any], list[bytes]]:
         """With the arguments of its handler, and those of the handler's method. `port` is where the request came in."""
         if port in self._by_port:
             return self._by_port[port], {"route": self._by_port[port].path}, []
         path = self.local_path(path)
         if path.startswith(routes.PROXY_PREFIX) or f"{path}/" == routes.PROXY_PREFIX:
             return routes.PROXY, {"route": routes.PROXY.path, "spelled": path[len(routes.PROXY_PREFIX) :]}, []
-        route, values = self._match(path.removesuffix("/"))
+        path = path.removesuffix("/")
+        if path in clients.PATHS and clients.any_in(self.gateway.state.view):
+            return *self._provider_routes[path], []
+        route, values = self._match(path)
         return route, {"route": route.path}, values
 
     def _match(self, path: str) -> tuple[routes.Route, list[bytes]]:

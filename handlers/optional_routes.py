@@ -22,6 +22,10 @@ def set_up_by(settings: Settings) -> Iterator[Route]:
         yield Route("/account/passkeys/{id}/rename/", passkeys.RenamePasskeyPage)
         yield Route("/account/passkeys/{id}/remove/", passkeys.RemovePasskeyPage)
         yield Route("/admin/users/{id}/reset-passkeys/", passkeys.ResetPasskeys)
+    if settings.mail.url:
+        from gatekeeper.handlers.pages import email_verification
+
+        yield Route("/account/email/", email_verification.VerifyEmailPage)
     if settings.oidc.issuer:
         from gatekeeper.handlers.pages import provider
 

@@ -27,6 +27,7 @@ from gatekeeper.handlers.pages import account, forgot_password, invitation, movi
 from gatekeeper.handlers.pages.console import (
     audit,
     catalog,
+    client_secret,
     explain,
     granting,
     hosting,
@@ -90,6 +91,7 @@ TABLE = (
     Route("/api/auth/check/", forward_auth.ForwardAuthHandler),
     *_admin_api(),
     Route("/api/admin/tenants/{id}/farms/", admin.TenantFarmsHandler),
+    Route("/api/admin/services/{id}/client-secret/", admin.ClientSecretHandler),
     Route("/api/admin/services/{id}/records/", owners.RecordsHandler),
     Route("/api/admin/users/{id}/password-link/", mail_api.PasswordLinkHandler),
     Route("/api/admin/users/{id}/lost-device/", lost_device.LostDeviceHandler),
@@ -148,6 +150,7 @@ TABLE = (
     Route("/admin/guests/{id}/link/", hosting.GuestLinkPage),
     Route("/admin/grants/new/", granting.GrantPage),
     Route("/admin/services/{id}/routes/new/", routing.NewRoutePage),
+    Route("/admin/services/{id}/client-secret/", client_secret.ClientSecretPage),
     Route("/admin/services/{id}/policy/", policy.PolicyPage),
     Route("/admin/services/{id}/allow/", policy.AllowRoute),
     Route("/admin/routes/{id}/delete/", routing.DeleteRoute),

@@ -94,6 +94,7 @@ class User(Record, frozen=True, kw_only=True):
     admin_access: bool | None = None  # a tenant's admin has at some time set a way in; None: not known
     email_set_by: str | None = None  # the tenant whose admin set the email
     email_unproven: bool = False  # it came with an invitation, which its sender could have opened too
+    email_verified: bool = False  # its owner has proven this address, as applications are told
     was_guest: bool = False  # of any tenant, now or earlier
     language: str = ""  # of their mails; empty: not known
     in_doubt: bool = False  # as a guest or a past one, they may share the account with an admin
@@ -191,6 +192,8 @@ class Service(Record, frozen=True, kw_only=True):
     browser: bool = False  # a web application behind another proxy, which the apps cookie opens
     public_urls: tuple[str, ...] = ()  # where browsers reach it, each with a final slash
     basic_challenge: bool = False  # forward auth asks a client with no credentials for Basic
+    redirect_uris: tuple[str, ...] = ()  # with any, it is an OpenID Connect client
+    post_logout_redirect_uris: tuple[str, ...] = ()
     former_policy: str = ""  # the one that was turned off: its owners are still there
     knows_strict: bool = False  # False in a record from before format 3, until `core/upgrades.py` has seen to it
 
@@ -534,6 +537,52 @@ class Certificate(Expiring, frozen=True, kw_only=True):
     held_until: float = 0  # no try may begin before: one is under way, or the authority has said so
 
 
+class IdTokenKey(SigningKey, frozen=True, kw_only=True):
+    """Signs ID tokens, and nothing else."""
+
+    kind = "id_token_key"
+
+
+class ClientSecret(Record, frozen=True, kw_only=True):
+    """Of an OpenID Connect client, under its service's id."""
+
+    kind = "client_secret"
+
+    secret_hash: str
+    created_at: float = 0
+
+
+class AccessToken(msgspec.Struct, frozen=True, gc=False):
+    hash: str
+    expires_at: float
+    scopes: tuple[str, ...]
+
+
+class Authorization(Expiring, frozen=True, kw_only=True):
+    """A code that an OpenID Connect client was given, and then its tokens. They count only while the session does."""
+
+    kind = "authorization"
+
+    service_id: str
+    session_id: str
+    scopes: tuple[str, ...]
+    redirect_uri: str
+    nonce: str = ""
+    code_challenge: str = ""
+    auth_time: int | None = None  # None: not known
+    used_at: float = 0
+    refresh_hash: str = ""  # empty until the code is traded
+    access_tokens: tuple[AccessToken, ...] = ()
+
+
+class EmailLinks(Expiring, frozen=True, kw_only=True):
+    """The mailed links that prove a user's email, under the user's id. Each hash is of an address and a secret."""
+
+    kind = "email_links"
+
+    hashes: tuple[str, ...]
+
+
 class Traffic(Expiring, frozen=True, kw_only=True):
     """Requests in one hour by one tenant's users (empty: by anyone else)."""
 
@@ -549,6 +598,7 @@ KINDS: dict[str, type[Record]] = {
     record_type.kind: record_type
     for record_type in (
         Tenant, User, Group, Role, Grant, Service, Route, Farm, Parcel, Ownership, SyncStatus, Session,
+        IdTokenKey, ClientSecret, Authorization, EmailLinks,
         RevokedToken, LoginFailures, Link, SecondFactor, ApiKey, SigningKey, Traffic, Receipt, Owner, Seeding, Turn,
         Guest, Invitation, Passkey, Identity, Challenge, UnsentMail, TenantDefaults, Ticket, Doubt,
         Certificate,

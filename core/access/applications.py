@@ -28,7 +28,7 @@ def applications_of(view: View, settings: Settings, caller: Caller) -> list[Link
     links += [
         Link(service.name, service.public_urls[0])
         for service in view.services
-        if service.browser
+        if (service.browser or service.redirect_uris)
         and service.public_urls
         and _passes(forwarded.require_admitted, view, caller, service, ("view",))
     ]

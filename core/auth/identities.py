@@ -40,6 +40,7 @@ def prove(draft: Draft, settings: OidcSettings, person: Person, invitation: str 
         identity = link(draft, settings, person)
         if user.confirmed_at:  # with no password, they have no other way in. But the email may be an admin's
             custody.note_admin_access(draft, user.id)
+    users.note_email_verified(draft, identity.id, person.verified_email)
     return Proof(identity.id, identity)
 
 
@@ -48,6 +49,7 @@ def link(draft: Draft, settings: OidcSettings, person: Person) -> Identity:
     user_id, holder = draft.actor.user_id or "", _holder(draft, settings, person)
     if holder and holder.id != user_id:
         raise Taken(Text("That account at {provider} is linked to someone else here.", provider=settings.label))
+    users.note_email_verified(draft, user_id, person.verified_email)
     return draft.put(Identity(id=user_id, issuer=settings.issuer, subject=person.sub, email=person.email or ""))
 
 

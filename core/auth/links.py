@@ -121,6 +121,7 @@ def set_password(draft: Draft, secret: str, password_hash: str) -> None:
     wrong_codes = draft.login_failures.get(f"{user.id} {ANYWHERE}")
     draft.actor = Actor(user.username, user.id, draft.actor.address, draft.actor.request_id)
     users.replace_password(draft, user, password_hash)
+    users.note_email_verified(draft, user.id, link.sent_to)
     if link.sent_to and user.email_unproven:
         custody.note_email_proved(draft, user.id)
     # An admin may have chosen the mailbox, whoever had the link sent. Who chose an imported one is not known.

@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from gatekeeper.core.access import hand_over
 from gatekeeper.core.access.callers import Caller, Callers, caller_for
@@ -165,6 +166,13 @@ def require_live(draft: Draft, session: Session) -> None:
     """For a change that makes a way in. The session that asked for it may have been ended since it was checked."""
     if draft.sessions.get(session.id) is None:
         raise Invalid(Text("Your session had ended, so that was not done. Sign in, and try again."))
+
+
+def succeed(draft: Draft, old: Session, new: Session) -> None:
+    """A user has signed in once more in one browser, as for one application's sake. The others keep their tokens."""
+    if old.user_id == new.user_id:
+        for authorization in draft.authorizations.where(session_id=old.id):
+            draft.put(replace(authorization, session_id=new.id))
 
 
 def end(draft: Draft, session_id: str) -> None:

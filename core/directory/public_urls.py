@@ -21,6 +21,17 @@ def origin_of(url: str) -> str:
     return "/".join(url.split("/", 3)[:3])
 
 
+def origin_of_redirect(url: str) -> str:
+    """Raises Invalid unless an OpenID Connect client may be answered at this address."""
+    if not _AS_SENT.fullmatch(url) or any(sign in url for sign in "#*\\"):
+        raise Invalid("must be one exact address, with no wildcard, fragment, space or letter beyond ASCII.")
+    place = addresses.parse(origin_of(url.partition("?")[0]))
+    host = place.origin.host
+    if place.origin.scheme != "https" and not (addresses.is_loopback(host) or host.endswith(".localhost")):
+        raise Invalid("must start with https://, unless it is on localhost.")
+    return place.url
+
+
 def joined(scheme: str, host: str, target: str) -> str:
     """The URL of a request, from the parts that a proxy has put into headers."""
     host = host.lower().removesuffix(":443" if scheme == "https" else ":80")

@@ -67,6 +67,8 @@ class ServiceFields(TypedDict, total=False):
     browser: bool
     basic_challenge: bool
     public_urls: tuple[str, ...]
+    redirect_uris: tuple[str, ...]
+    post_logout_redirect_uris: tuple[str, ...]
 
 
 def add_built_in(draft: Draft) -> None:
@@ -127,6 +129,8 @@ def _save(draft: Draft, service: Service) -> Service:
         policy=service.policy.replace("\r\n", "\n").strip(),
         allowed_routes=tuple(sorted({_allowed_route(checks, route) for route in service.allowed_routes})),
         public_urls=tuple(dict.fromkeys(_public_url(checks, url) for url in service.public_urls)),
+        redirect_uris=_redirects(checks, "redirect_uris", service.redirect_uris),
+        post_logout_redirect_uris=_redirects(checks, "post_logout_redirect_uris", service.post_logout_redirect_uris),
         tenant_ids=None if service.tenant_ids is None else tuple(sorted(set(service.tenant_ids))),
     )
     if service.access not in get_args(AccessMode):
@@ -141,7 +145,15 @@ def _save(draft: Draft, service: Service) -> Service:
         checks.add("public_urls", "A web application needs its address, such as https://wiki.example.org/.")
     if service.browser and service.access == "scoped" and service.id != FARM_CALENDAR:
         checks.add("browser", "Of the scoped services, only FarmCalendar can be a web application.")
+    if service.redirect_uris and (service.access == "scoped" or service.policy):
+        checks.add(
+            "redirect_uris",
+            "The gateway sees no request of an OpenID Connect client, so such a service cannot be scoped or have a "
+            "policy. Add the application as a service of its own.",
+        )
     checks.done()
+    if not service.redirect_uris:
+        _forget_client(draft, service)
     _begin_policy(draft, service)
     for tenant_id in service.tenant_ids or ():
         Authority.of(draft).find(draft.tenants, tenant_id, "tenant_ids")
@@ -166,6 +178,22 @@ def _public_url(checks: Checks, url: str) -> str:
     except Invalid as error:
         checks.add("public_urls", f"{url[:80]!r} {error.message}")
         return url
+
+
+def _redirects(checks: Checks, field: str, given: tuple[str, ...]) -> tuple[str, ...]:
+    urls = tuple(dict.fromkeys(checks.text(field, url, longest=500) for url in given))
+    for url in urls:
+        try:
+            public_urls.origin_of_redirect(url)
+        except Invalid as error:
+            checks.add(field, f"{url[:80]!r} {error.message}")
+    return urls
+
+
+def _forget_client(draft: Draft, service: Service) -> None:
+    if (before := draft.services.get(service.id)) and before.redirect_uris:
+        draft.delete(draft.client_secrets.get(service.id))
+        draft.delete(*(one for one in draft.authorizations if one.service_id == service.id))
 
 
 def _begin_policy(draft: Draft, service: Service) -> None:
@@ -194,4 +222,5 @@ def delete(draft: Draft, service_id: str) -> None:
     for role in draft.roles.where(service_id=service.id):
         draft.delete(*draft.grants.where(role_id=role.id), role)
     draft.delete(*(known for known in (*draft.owners, *draft.seedings) if known.id.startswith(f"{service.id} ")))
+    _forget_client(draft, service)
     draft.delete(*draft.routes.where(service_id=service.id), service)

@@ -70,7 +70,7 @@ def update(draft: Draft, user_id: str, fields: UserFields) -> User:
 
 def _keep_custody(draft: Draft, authority: Authority, before: User, user: User) -> None:
     if user.email != before.email:
-        user = draft.put(replace(user, email_set_by=authority.tenant_id))
+        user = draft.put(replace(user, email_set_by=authority.tenant_id, email_verified=False))
         draft.delete(*draft.links.where(user_id=user.id))  # they may have gone to the old address
         if not authority.platform:  # or an admin could link their own identity, and then put the address back
             draft.delete(draft.identities.get(user.id))
@@ -131,7 +131,7 @@ def delete(draft: Draft, user_id: str) -> None:
     draft.delete(*draft.passkeys.where(user_id=user.id), draft.identities.get(user.id))
     for guest in draft.guests.where(user_id=user.id):
         guests.forget(draft, guest)
-    draft.delete(draft.second_factors.get(user.id), user)
+    draft.delete(draft.second_factors.get(user.id), draft.email_links.get(user.id), user)
     if user.platform_admin:
         keep_a_platform_admin(draft, "platform_admin")
 
@@ -156,6 +156,13 @@ def note_language(draft: Draft, user_id: str, language: str) -> None:
     user = draft.users.get(user_id)
     if user and language not in ("", user.language):
         draft.put(replace(user, language=language))
+
+
+def note_email_verified(draft: Draft, user_id: str, email: str) -> None:
+    """For a caller that has had proof of this address. Only the case of ASCII letters makes no difference."""
+    user = draft.users[user_id]
+    if email and user.email.encode().lower() == email.encode().lower():
+        draft.put(replace(user, email_verified=True))
 
 
 def unlock(draft: Draft, user_id: str) -> None:

@@ -9,6 +9,7 @@ from gatekeeper.stores.records import Tenant, User
 
 PASSWORD_LINK = "password link"
 INVITATION = "invitation"
+EMAIL_LINK = "email link"
 TEST = "test mail"
 
 
@@ -50,6 +51,21 @@ def forgotten_password(user: User, link: str, seconds: float, language: str) -> 
         link,
         _works_once(seconds),
         Text("If that was not you, you need do nothing. Your password stays as it is."),
+    )
+
+
+def email_link(user: User, link: str, seconds: float, language: str) -> Letter:
+    return _to_user(
+        user,
+        EMAIL_LINK,
+        language,
+        Text("Confirm your email"),
+        Text(
+            "To confirm that this address is yours, open this link and sign in as {username}.", username=user.username
+        ),
+        link,
+        _works_once(seconds),
+        Text("If you did not ask for this, you need do nothing."),
     )
 
 

@@ -20,7 +20,7 @@ _SHOWN: dict[type[Record], tuple[str, ...]] = {
     records.Tenant: ("code", "name", "active", "farms_apart"),
     records.User: (
         "username", "email", "first_name", "last_name", "tenant_id", "group_ids", "active",
-        "platform_admin", "tenant_admin", "read_only", "may_register", "expires_at",
+        "platform_admin", "tenant_admin", "read_only", "may_register", "expires_at", "email_verified",
     ),
     records.Guest: ("tenant_id", "user_id", "invited_as", "expires_at", "waiting_since"),
     records.Invitation: ("tenant_id", "email", "guest_expires_at"),
@@ -31,7 +31,10 @@ _SHOWN: dict[type[Record], tuple[str, ...]] = {
         "code", "name", "proxy_name", "access", "active", "tenant_ids", "view_posts",
         "allow_encoded_slashes", "last_query_value", "private_materials", "policy", "allowed_routes",
         "browser", "public_urls", "basic_challenge",
+        "redirect_uris", "post_logout_redirect_uris",
     ),
+    records.ClientSecret: ("created_at",),
+    records.IdTokenKey: ("algorithm", "expires_at"),
     records.Route: ("endpoint", "methods", "base_url"),
     records.Farm: ("tenant_id",),
     records.Parcel: ("farm_id",),
@@ -158,6 +161,8 @@ def describe(view: View, record: Record | None) -> str:
             return f"{describe(view, view.services.get(service_id))} {records.TAG.sub('', rest, 1)}"
         case records.SecondFactor() | records.Identity():
             return describe(view, view.users.get(record.id))
+        case records.ClientSecret():
+            return describe(view, view.services.get(record.id))
         case records.Guest():
             return describe(view, view.users.get(record.user_id))
         case records.Invitation():

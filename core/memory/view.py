@@ -46,6 +46,10 @@ class View:
         self.challenges = self._table(records.Challenge, "network")
         self.api_keys = self._table(records.ApiKey, "user_id")
         self.signing_keys = self._table(records.SigningKey)
+        self.id_token_keys = self._table(records.IdTokenKey)
+        self.client_secrets = self._table(records.ClientSecret)
+        self.authorizations = self._table(records.Authorization, "session_id")
+        self.email_links = self._table(records.EmailLinks)
         self.certificates = self._table(records.Certificate)
         self.traffic = self._table(records.Traffic)
 

@@ -26,7 +26,7 @@ from gatekeeper.stores.records import Grant, Group, Guest, Record, User, fold
 
 _PASSWORD_KEYS = ("password", "password_env", "password_hash")
 _KEY_OF_FIELD = {"tenant_id": "tenant", "tenant_ids": "tenants", "group_ids": "groups"}
-_KEPT_BY_THE_GATEWAY = ("was_guest", "email_set_by", "email_unproven", "in_doubt")
+_KEPT_BY_THE_GATEWAY = ("was_guest", "email_set_by", "email_unproven", "email_verified", "in_doubt")
 
 Values = dict[str, Any]
 

@@ -34,6 +34,8 @@ class ServiceEntry(Struct):
     allowed_routes: tuple[str, ...] = ()
     browser: bool = False
     public_urls: tuple[str, ...] = ()
+    redirect_uris: tuple[str, ...] = ()
+    post_logout_redirect_uris: tuple[str, ...] = ()
     basic_challenge: bool = False
 
 

@@ -9,6 +9,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from gatekeeper.core import ends
+from gatekeeper.core.auth.oidc_server import clients
 from gatekeeper.core.directory import grants, groups, listing, roles, services, tenants, users
 from gatekeeper.core.directory.authority import Authority
 from gatekeeper.core.errors import Invalid
@@ -192,6 +193,21 @@ class TenantFarmsHandler(AdminHandler):
             raise Invalid.field("farm_ids", "Name at least one farm.")
         await self.gateway.state.change(self.actor, tenants.assign_farms, farm_ids, tenant_id)
         self.reply(None, 204)
+
+
+class ClientCredentials(Struct):
+    client_id: str
+    client_secret: str
+
+
+class ClientSecretHandler(AdminHandler):
+    access = Access.PLATFORM_ADMIN
+
+    @operation(answer=ClientCredentials, statuses=(201,))
+    async def post(self, service_id: str) -> None:
+        """Make an OpenID Connect client's secret, in place of any earlier one. It is shown only now."""
+        service, secret = await self.gateway.state.change(self.actor, clients.make_secret, service_id)
+        self.reply(ClientCredentials(service.code, secret), 201)
 
 
 class AuditPageQuery(Struct):

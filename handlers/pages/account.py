@@ -5,6 +5,7 @@ from typing import TypeVar
 
 from gatekeeper.core.access.applications import applications_of
 from gatekeeper.core.auth import api_keys, sessions
+from gatekeeper.core.auth.oidc_server import clients
 from gatekeeper.core.auth.second_factor import must_enrol
 from gatekeeper.core.auth.sign_in import is_recent
 from gatekeeper.core.directory.authority import is_admin
@@ -65,6 +66,14 @@ class AsksAgain(FormPage):
 
 class AccountPage(PageHandler):
     access = Access.USER
+
+    @property
+    def may_confirm_email(self) -> bool:
+        """Only applications care."""
+        user = self.caller.user
+        return (
+            bool(user.email) and not user.email_verified and self.gateway.mailer.is_set_up and clients.any_in(self.view)
+        )
 
     def get(self) -> None:
         within = self.caller.user.tenant_id if self.caller.maybe_admin and not self.caller.hosts else None

@@ -222,7 +222,7 @@ class PageHandler(AnswersOnce, KnowsViewer, KnowsWayBack):
 
     def allow_leaving(self, wanted: str) -> None:
         """For a page whose form may lead there."""
-        if wanted and not wanted.startswith("/"):
+        if wanted and (not wanted.startswith("/") or self.client_at(wanted)):
             self.set_header("Content-Security-Policy", LEAVING_POLICY)
 
     def offer_choice_of_account(self, stage: str = "due") -> None:

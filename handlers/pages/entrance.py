@@ -6,6 +6,8 @@ from typing import TypeVar
 from msgspec.structs import replace
 from tornado.httputil import url_concat
 
+from gatekeeper.core.auth import sessions
+from gatekeeper.core.auth.secrets import digest
 from gatekeeper.core.auth.sign_in import Attempt, OtpRequired, Proof
 from gatekeeper.core.directory.authority import is_admin
 from gatekeeper.core.directory.users import note_language
@@ -27,9 +29,13 @@ class BeginsSession(FormPage):
     access = Access.ANYONE
 
     def begin_session(self, draft: Draft, user: User) -> tuple[User, str]:
-        draft.delete(*(draft.sessions.get(old.id) for old in self.carried_sessions))  # the cookie is to be replaced
+        replaced = list(filter(None, (draft.sessions.get(old.id) for old in self.carried_sessions)))
+        draft.delete(*replaced)  # as their cookie is about to be
         note_language(draft, user.id, self.own_language)
-        return user, self.gateway.sessions.begin_in_browser(draft, user, self.request.headers.get("User-Agent", ""))
+        secret = self.gateway.sessions.begin_in_browser(draft, user, self.request.headers.get("User-Agent", ""))
+        for old in replaced:
+            sessions.succeed(draft, old, draft.sessions[digest(secret)])
+        return user, secret
 
 
 class Entrance(BeginsSession):
@@ -65,7 +71,7 @@ class Entrance(BeginsSession):
 
     async def show(self, *path: str) -> None:
         targets = self.gateway.settings.login.targets
-        target = self.next if self.next in targets else apps.name_at(self, self.next)
+        target = self.next if self.next in targets else apps.name_at(self, self.next) or self.client_at(self.next)
         self.allow_leaving(self.next)
         if self.next:
             self.keep_next(self.next)

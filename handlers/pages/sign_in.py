@@ -61,12 +61,16 @@ class LogoutPage(PageHandler):
 
     async def get(self) -> None:
         """A bookmark or one of our links signs out at once. Another site's link, or a prefetch, only asks."""
-        headers = self.request.headers
-        meant = headers.get("Sec-Fetch-Site", "none") in ("none", "same-origin") and "Sec-Purpose" not in headers
-        if self.session is None or (meant and self.request.method == "GET"):
+        is_ours = self.request.headers.get("Sec-Fetch-Site", "none") in ("none", "same-origin")
+        if self.session is None or (is_ours and self.is_opened):
             await self.post()
         else:
             self.render("logout.html")
+
+    @property
+    def is_opened(self) -> bool:
+        """As opposed to looked at ahead of time."""
+        return self.request.method == "GET" and "Sec-Purpose" not in self.request.headers
 
     async def post(self) -> None:
         for session in self.carried_sessions:
@@ -78,6 +82,9 @@ class LogoutPage(PageHandler):
         apps.forget(self)
         self.keep_next("")
         self.offer_choice_of_account()
+        self.lead_on()
+
+    def lead_on(self) -> None:
         path = self.onward(self.afterwards.partition("?")[0]) if self.asked_next else self.afterwards
         self.go(path, Text("You are signed out.") if self.session else "")
 

@@ -4,8 +4,9 @@ From page to page it travels as `next`. A cookie holds it too, for a step that b
 """
 
 import re
-from urllib.parse import quote, unquote
+from urllib.parse import parse_qsl, quote, unquote
 
+from gatekeeper.core.auth.oidc_server import clients
 from gatekeeper.core.directory import public_urls
 from gatekeeper.handlers.pages.cookies import WithCookies
 from gatekeeper.handlers.proxy.headers import OWN_COOKIES
@@ -32,6 +33,14 @@ class KnowsWayBack(WithCookies):
         """The name of a login target, a local path, or a web application's URL. Nothing in place of all else."""
         is_known = wanted in self.gateway.settings.login.targets or _LOCAL_PATH.fullmatch(wanted)
         return wanted if is_known or public_urls.service_at(self.gateway.state.view, wanted) else ""
+
+    def client_at(self, wanted: str) -> str:
+        """The name of the OpenID Connect client to which this local path leads on. Empty if there is none."""
+        path, _, query = wanted.partition("?")
+        if self.application.local_path(path) != clients.AUTHORIZE:
+            return ""
+        client = clients.find(self.gateway.state.view, dict(parse_qsl(query)).get("client_id", ""))
+        return client.name if client else ""
 
     @property
     def asked_next(self) -> str:

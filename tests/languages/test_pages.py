@@ -134,7 +134,7 @@ async def test_no_english_is_left_on_any_page_for_ordinary_users(make_world, ser
     me = await signed_in(world, "viewer")
     for path in ("/admin/", "/admin/login/?next=/admin/", "/login/?next=FarmCalendar"):
         await me.get(path)
-    for path in ("password", "second-factor", "keys/new", "passkeys/new", "oidc/link", "oidc/unlink"):
+    for path in ("email", "password", "second-factor", "keys/new", "passkeys/new", "oidc/link", "oidc/unlink"):
         await me.get(f"/account/{path}/")
         await me.post(f"/account/{path}/", current_password="x" * 2000)
     for days in ("x", "-1", "30"):

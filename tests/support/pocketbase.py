@@ -14,6 +14,7 @@ from urllib.request import ProxyHandler, Request, build_opener
 
 from tests.support.processes import environment, free_port, listening, program
 
+SUPERUSER = {"identity": "admin@example.org", "password": secrets.token_hex(16)}
 OPEN_RULES = dict.fromkeys(("listRule", "viewRule", "createRule", "updateRule", "deleteRule"), "")
 
 
@@ -26,7 +27,7 @@ def pocketbase(folder, port=None):
     """Yields its URL, without api/. `folder` gets its data and its log, and must not hold an earlier run's."""
     folder, port = Path(folder).resolve(), port or free_port()
     folder.mkdir(exist_ok=True)
-    url, identity, password = f"http://127.0.0.1:{port}", "admin@example.org", secrets.token_hex(16)
+    url, identity, password = f"http://127.0.0.1:{port}", *SUPERUSER.values()
     command = [binary(), f"--dir={folder / 'data'}", "--automigrate=false", "--dev=false"]
     with (folder / "output.txt").open("w") as output:
         options = {"cwd": folder, "env": environment(folder), "stdout": output, "stderr": output}

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from gatekeeper.core import service_set_up
 from gatekeeper.core.access.open_routes import undescribed
+from gatekeeper.core.auth.oidc_server import clients
 from gatekeeper.core.directory import services
 from gatekeeper.core.errors import Invalid
 from gatekeeper.handlers.pages.console.section import Section, Step, deletion, switches, tenant_options
@@ -29,6 +30,16 @@ HINTS = {
     "address": "As the gateway reaches it, such as http://files:8000/. Empty if it registers its own routes.",
     "routes": "One a line, as in GET POST api/notes/. A {name} covers one segment, and a final * all below.",
     "people": "With Roles: usernames or emails, one a line. You can grant to more people later.",
+    "redirect_uris": "For an application that signs in by OpenID Connect. One a line, exactly as it gives them.",
+    "post_logout_redirect_uris": "Where that application may send people who have signed out. One a line.",
+}
+CLIENT_ENDPOINTS = {
+    "Discovery": clients.DISCOVERY,
+    "Authorization": clients.AUTHORIZE,
+    "Token": clients.TOKEN,
+    "Userinfo": clients.USERINFO,
+    "Keys": clients.KEYS,
+    "Sign-out": clients.LOGOUT,
 }
 
 
@@ -71,6 +82,7 @@ class Services(Section[Service]):
             Field("routes", "Routes", "lines", hint=HINTS["routes"]),
             detail["browser"],
             detail["public_urls"],
+            detail["redirect_uris"],
             replace(detail["access"], label="Who may use it"),
             Field("people", "People", "lines", hint=HINTS["people"]),
             *(
@@ -101,6 +113,16 @@ class Services(Section[Service]):
             Field("allow_encoded_slashes", "Allow %2F in paths", "switch", service.allow_encoded_slashes),
             Field("browser", "Web application", "switch", service.browser, browser_hint),
             Field("public_urls", "Public addresses", "lines", "\n".join(service.public_urls), urls_hint),
+            Field(
+                "redirect_uris", "Redirect addresses", "lines", "\n".join(service.redirect_uris), HINTS["redirect_uris"]
+            ),
+            Field(
+                "post_logout_redirect_uris",
+                "Addresses after sign-out",
+                "lines",
+                "\n".join(service.post_logout_redirect_uris),
+                HINTS["post_logout_redirect_uris"],
+            ),
             Field("basic_challenge", "Ask calendars and WebDAV clients for Basic", "switch", service.basic_challenge),
         ]
 
@@ -113,7 +135,7 @@ class Services(Section[Service]):
         page = self.page
         fields = self.texts("name", "code", "proxy_name", "access")
         fields |= self.flags("last_query_value", "allow_encoded_slashes", "browser", "basic_challenge")
-        for name in ("view_posts", "public_urls"):
+        for name in ("view_posts", "public_urls", "redirect_uris", "post_logout_redirect_uris"):
             fields[name] = tuple(filter(str.strip, page.sent(name).splitlines()))
         if page.sent_all("tenant_ids") and not page.sent("limited"):  # it would be open to all, against appearances
             raise Invalid.field("limited", "Tick this too, or untick the tenants below.")
@@ -138,4 +160,5 @@ class Services(Section[Service]):
         page = page_of(sorted(routes, key=lambda route: route.endpoint), self.page.asked("page"))
         roles = filter(self.authority.covers, self.view.roles.where(service_id=record.id))
         held = [role for role in roles if record.access == "roles" and self.view.grants.where(role_id=role.id)]
-        return {"routes": page, "undescribed": undescribed(self.view, record), "held_roles": held}
+        client = {"client_secret": self.view.client_secrets.get(record.id), "endpoints": CLIENT_ENDPOINTS}
+        return {"routes": page, "undescribed": undescribed(self.view, record), "held_roles": held, **client}

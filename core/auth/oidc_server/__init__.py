@@ -1,0 +1,4 @@
+"""The gateway as an OpenID Connect provider to applications. Signing in at another provider is `auth/provider.py`.
+
+Only `clients` is loaded before a service has `redirect_uris`.
+"""
