@@ -1,7 +1,5 @@
 """Where a proxied request was aimed, and so whose admins may read of it."""
 
-import re
-
 from gatekeeper.core.access.decision import Target, Verdict
 from gatekeeper.core.audit.trail import Concern
 from gatekeeper.core.directory import scopes
@@ -9,8 +7,7 @@ from gatekeeper.core.memory.tenancy import guest_in, managing_tenant
 from gatekeeper.core.memory.view import View
 from gatekeeper.stores.records import Action, Farm, Parcel, Service, User
 
-_UUID = re.compile(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
-_IDS_READ = 8  # of one URL
+_PLACES_NAMED = 3  # for one write
 
 
 class Trace:
@@ -19,6 +16,7 @@ class Trace:
     def __init__(self) -> None:
         self._tenant_ids: set[str | None] = set()
         self._refused: tuple[Action, Target] | None = None
+        self._written: dict[str, None] = {}  # the ids of parcels and farms, in order
 
     def note(self, action: Action, target: Target, verdict: Verdict) -> None:
         self._tenant_ids.add(target.tenant_id)
@@ -26,12 +24,19 @@ class Trace:
             self._tenant_ids.add(verdict.right.tenant_id)  # nothing else says for whom the service was used
         if not verdict.allowed:
             self._refused = action, target
+        elif action != "view" and (place_id := target.parcel_id or target.farm_id):
+            self._written[place_id] = None
+
+    def places_written(self, view: View, url: str, tenant_id: str | None) -> str:
+        """In words, for the admins of this tenant. They keep the name that they knew, whatever becomes of the place."""
+        places = scopes.places_in(view, " ".join(self._written) or url)
+        known = [place for place in places if tenant_id in (None, _owner_of(view, place))]
+        return ", ".join(f"{place.kind} {scopes.full_name(view, place)}" for place in known[:_PLACES_NAMED])
 
     def concern(self, view: View, user: User, service: Service, url: str) -> Concern:
         if self._refused is None and not user.was_guest:
             return Concern(managing_tenant(user))
-        in_url = (view.parcels.get(one) or view.farms.get(one) for one in _UUID.findall(url.lower())[:_IDS_READ])
-        places = list(filter(None, in_url))
+        places = scopes.places_in(view, url)
         tenant_id = self._readers(view, user, service, places, url)
         by_guest = guest_in(view, tenant_id, user.id) is not None
         if self._refused is None:
@@ -52,7 +57,7 @@ class Trace:
             return home
         owners = (self._tenant_ids | {_owner_of(view, place) for place in places}) - {None}
         if not owners:
-            if self._refused and _UUID.search(url.lower()):  # it may be a host's, also one that the guest has left
+            if self._refused and scopes.ids_in(url):  # it may be a host's, also one that the guest has left
                 return None
             is_judged = service.access == "scoped" or service.policy
             return None if is_judged and view.guests.where(user_id=user.id) else home

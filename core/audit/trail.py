@@ -70,9 +70,11 @@ class Trail:
         except UnavailableError as error:
             raise store_away(error) from error
 
-    def note_write(self, actor: Actor, user: User, request: str, status: int, concern: Concern | None = None) -> None:
+    def note_write(
+        self, actor: Actor, user: User, request: str, status: int, concern: Concern | None = None, places: str = ""
+    ) -> None:
         readers = Concern(concern.tenant_id, concern.by_guest) if concern else Concern(managing_tenant(user))
-        self._queue(actor, "write", "proxy.write", readers, request, f"Answered {status}.")
+        self._queue(actor, "write", "proxy.write", readers, request, f"Answered {status}.{places and f' On {places}.'}")
 
     def note_refusal(
         self, actor: Actor, user: User | None, request: str, code: str, message: str, concern: Concern | None = None

@@ -1,5 +1,6 @@
 """Farms and parcels as admins name them: "parcel:UUID", or by name."""
 
+import re
 from collections.abc import Iterator
 
 from gatekeeper.core.directory.authority import Authority
@@ -13,6 +14,9 @@ from gatekeeper.stores.search import plain
 
 NAMED_IN_AN_ERROR = 5
 
+_UUID = re.compile(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
+_IDS_READ = 8  # of one text
+
 
 def scope_of(place: Farm | Parcel) -> str:
     return f"{place.kind}:{place.id}"
@@ -22,6 +26,15 @@ def place_at(view: View, scope: str) -> Farm | Parcel | None:
     """Undoes `scope_of`."""
     kind, _, place_id = scope.partition(":")
     return view.farms.get(place_id) if kind == "farm" else view.parcels.get(place_id) if kind == "parcel" else None
+
+
+def ids_in(text: str) -> list[str]:
+    return _UUID.findall(text.lower())[:_IDS_READ]
+
+
+def places_in(view: View, text: str) -> list[Farm | Parcel]:
+    """Those whose ids are in a URL or another text, whoever owns them."""
+    return list(filter(None, (view.parcels.get(one) or view.farms.get(one) for one in ids_in(text))))
 
 
 def farm_of(view: View, place: Farm | Parcel) -> Farm | None:

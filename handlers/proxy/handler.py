@@ -229,7 +229,9 @@ class ProxyHandler(AnsweringHandler):
         relay.close()
         if relay.forwarded and self.user and self._action != "view":
             request = f"{self.method} {self.request.path}"
-            self.gateway.trail.note_write(self.actor, self.user, request, self.get_status(), self.concern())
+            concern, view = self.concern(), self.gateway.state.view
+            places = self._trace.places_written(view, str(self.request.uri), concern.tenant_id) if self._trace else ""
+            self.gateway.trail.note_write(self.actor, self.user, request, self.get_status(), concern, places)
 
     def concern(self) -> Concern:
         if self.user is None:

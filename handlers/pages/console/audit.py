@@ -1,6 +1,7 @@
 """The audit trail."""
 
 import json
+import re
 from contextlib import suppress
 from datetime import UTC, datetime, tzinfo
 from typing import Any, get_args
@@ -70,9 +71,20 @@ class AuditPage(TrailPage):
             Cell(f"{moment:%H:%M:%S}", note=f"{moment:%Y-%m-%d}"),
             Cell(_event_name(entry), tone=tone),
             Cell(entry.actor or "(unknown)", note="Guest" if entry.by_guest and not entry.address else entry.address),
-            Cell(entry.target, note=entry.detail or _difference(self.authority, entry, self.zone)),
+            self._what(entry),
             self._why(entry),
         ]
+
+    def _what(self, entry: AuditEntry) -> Cell:
+        """Names the farms and parcels that the entry gives only by id, if they are this admin's now."""
+        note = entry.detail or _difference(self.authority, entry, self.zone)
+        record = entry.after or entry.before or {}
+        ids = f"{entry.scope} {entry.target} {record.get('place') or record.get('farm_id')}"
+        ours = dict.fromkeys(filter(self.authority.covers, scopes.places_in(self.view, ids)))
+        said = f"{entry.target} {note}"
+        unnamed = [place for place in ours if not re.search(rf"(?<![\w-]){re.escape(place.name)}(?![\w-])", said)]
+        names = (f"On {place.kind} {scopes.full_name(self.view, place)}." for place in unnamed if place.name)
+        return Cell(entry.target, note=" ".join((note, *names)).strip())
 
     def _why(self, entry: AuditEntry) -> Cell:
         """The trail has taken the scope out of an entry whose place this admin may not know."""
