@@ -1,6 +1,7 @@
 """Why may this user make this request, or why not? Runs the proxy's own steps, and never sends a write."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from urllib.parse import quote, urlsplit
 
 from msgspec import Struct
@@ -11,7 +12,7 @@ from gatekeeper.core.access import admission
 from gatekeeper.core.access.audience import services_by_place, target_of
 from gatekeeper.core.access.callers import Caller, caller_for
 from gatekeeper.core.access.decision import Target, Verdict, decide
-from gatekeeper.core.directory import guests, scopes
+from gatekeeper.core.directory import grants, guests, scopes
 from gatekeeper.core.directory.authority import Authority, can_sign_in
 from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.errors import BadGateway, Forbidden, Invalid, Refusal, Unavailable
@@ -19,7 +20,7 @@ from gatekeeper.core.farms import farmcalendar
 from gatekeeper.core.farms.farmcalendar import Kind
 from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.judging import judged
-from gatekeeper.core.memory.draft import Actor
+from gatekeeper.core.memory.draft import Actor, Draft
 from gatekeeper.core.memory.entries import describe
 from gatekeeper.core.memory.tenancy import guest_in
 from gatekeeper.core.memory.view import View
@@ -31,7 +32,7 @@ from gatekeeper.core.policies import reading
 from gatekeeper.core.registry.router import METHODS, Match
 from gatekeeper.core.short_session import short_session
 from gatekeeper.core.wall.judge import Finding
-from gatekeeper.stores.records import ACTIONS, Action, Farm, Parcel, Record, User
+from gatekeeper.stores.records import ACTIONS, Action, Farm, Parcel, Record, Role, Service, User
 
 MAX_FINDINGS = 12
 
@@ -42,7 +43,7 @@ _GUEST_NOTES = {
 
 
 _OURS_ALONE = (
-    "Only your tenant's grants are counted. If they may add in other tenants too, what names no place is theirs alone."
+    "Only this tenant's grants are counted. If they may add in other tenants too, what names no place is theirs alone."
 )
 _ELSEWHERE = "elsewhere"  # for a guest's own tenant, of which a host is told nothing
 
@@ -54,6 +55,12 @@ class _NotForHosts(Invalid):
 class Explanation(Struct):
     allowed: bool = False
     facts: list[tuple[str, str]] = []  # a label and its text, in the order in which the proxy meets them
+    refused: tuple[Action, Target] | None = None  # what `decide` said no to, if the asking admin may know it
+
+
+class MissingGrant(Struct, frozen=True):
+    role: Role
+    scope: str  # "tenant", "farm:UUID" or "parcel:UUID". Empty: any will do, so the admin must choose
 
 
 async def explain(
@@ -79,7 +86,7 @@ async def explain(
     except (BadGateway, Unavailable, _NotForHosts):
         raise
     except Refusal as refusal:
-        return Explanation(False, [*inquiry.facts, ("answer", f"{refusal.status} {refusal.message}")])
+        return Explanation(False, [*inquiry.facts, ("answer", f"{refusal.status} {refusal.message}")], inquiry.refused)
     return Explanation(True, inquiry.facts)
 
 
@@ -125,7 +132,25 @@ def _explain_target(authority: Authority, user: User, action: str, target: Targe
     facts.append(_ground(view, verdict, target))
     if not verdict.allowed:
         facts += (("note", note) for note in _near_misses(view, user, target))
-    return Explanation(verdict.allowed, facts)
+    return Explanation(verdict.allowed, facts, None if verdict.allowed else (known, target))
+
+
+def missing_grant(view: View, actor: Actor, user: User, action: Action, target: Target) -> MissingGrant | None:
+    """The weakest role, on the narrowest scope, that would turn a refusal. Each is tried on a draft that is dropped."""
+    tenant_id = target.tenant_id or Authority(view, actor).tenant_id or user.tenant_id
+    place = view.parcels.get(target.parcel_id) or view.farms.get(target.farm_id)
+    where: grants.GrantFields = {"scope_type": "tenant"}
+    if place is not None:
+        where = {"scope_type": "farm" if isinstance(place, Farm) else "parcel", "scope_id": place.id}
+    for role in sorted(view.roles.where(tenant_id=tenant_id or ""), key=lambda role: (len(role.actions), role.name)):
+        if role.service_id in (target.service.id, FARM_CALENDAR) and action in role.actions:
+            draft = Draft(view, actor)
+            with suppress(Refusal):
+                grants.create(draft, {"role_id": role.id, "user_id": user.id, "expires_at": None, **where})
+                if decide(_caller_of(Authority.of(draft), user), action, target).allowed:
+                    is_open = target.kind == "service" and target.service.access == "scoped"
+                    return MissingGrant(role, scopes.scope_of(place) if place else "" if is_open else "tenant")
+    return None
 
 
 def _near_misses(view: View, user: User, target: Target) -> Iterator[str]:
@@ -195,6 +220,7 @@ class _Inquiry:
     def __init__(self, gateway: Gateway, authority: Authority, user: User, place: str) -> None:
         self._place = place
         self.facts: list[tuple[str, str]] = []
+        self.refused: tuple[Action, Target] | None = None
         self._gateway = gateway
         self._view = gateway.state.view
         self._authority = authority
@@ -207,14 +233,22 @@ class _Inquiry:
         if not (self._authority.covers(self._user) or self._may_be_ours(method, match)):
             raise _NotForHosts.field("path", "For a guest, you can ask only about your own farms' records.")
         self.facts.append(("route", f"{match.route.endpoint} of {service.name} ({service.code}, {service.access})"))
-        self.facts.append(("action", admission.action_of(service, method, match.segments, match.route.shape)))
+        action = admission.action_of(service, method, match.segments, match.route.shape)
+        self.facts.append(("action", action))
         verdict = admission.admit(caller, service, method, match.segments, match.route.shape)
         if verdict.allowed and (service.access == "scoped" or service.policy) and not caller.user.platform_admin:
             async with short_session(self._gateway, self._user, live=bool(service.policy)) as authorization:
                 await self._follow_records(caller, match, method, query, body, authorization)
         if not any(label in ("grant", "reason") for label, _ in self.facts):  # no record had to be judged
             self.facts.append(_ground(self._view, verdict))
+        if not verdict.allowed:
+            self.refused = action, self._aim_of(service, path)
         verdict.enforce()
+
+    def _aim_of(self, service: Service, path: str) -> Target:
+        """Of a request that was refused before any record was read."""
+        ours = list(filter(self._authority.covers, scopes.places_in(self._view, path)))
+        return target_of(self._view, ours[0]) if ours and service.id == FARM_CALENDAR else Target(service)
 
     def _may_be_ours(self, method: str, match: Match) -> bool:
         """Whether the request is about records, of which some may be the asking tenant's."""
@@ -272,9 +306,11 @@ class _Inquiry:
             self.facts += dict.fromkeys(_ground(self._view, verdict) for *_, verdict in findings if verdict.allowed)
             return
         outlines = [finding for finding in findings if finding[1].kind == "farm_outline" and finding[2].allowed]
+        shown = outlines or list(filter(self._may_tell, findings))[-MAX_FINDINGS:]
+        self.refused = next(((action, target) for action, target, verdict in shown[::-1] if not verdict.allowed), None)
         told = [
             (("record", f"{action} on {_in_words(self._authority, target)}"), _ground(self._view, verdict, target))
-            for action, target, verdict in outlines or list(filter(self._may_tell, findings))[-MAX_FINDINGS:]
+            for action, target, verdict in shown
         ]
         self.facts += (fact for pair in dict.fromkeys(told) for fact in pair)
 

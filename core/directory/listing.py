@@ -41,6 +41,17 @@ def search(authority: Authority, table: Table[R], text: str = "", tenant_id: str
     return found
 
 
+def people_named(authority: Authority, text: str) -> list[User]:
+    """Among those whom the admin may know: by username or email, else by their whole real name, else by a part."""
+    view, words = authority.view, words_in(text[:300])
+    if (user := view.users.named(text.strip())) and authority.knows(user):
+        return [user]
+    found = [user for user in view.users if words and _has_all(_plain_names(user), words) and authority.knows(user)]
+    found = [user for user in found if fits(user.full_name, words)]
+    whole = [user for user in found if set(words_in(user.full_name)) == set(words)]
+    return sorted(whole or found, key=lambda user: (plain(user.full_name), user.username))
+
+
 def words_in(text: str) -> list[str]:
     return list(set(plain(tidy(text)).split()))
 
