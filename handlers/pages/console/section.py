@@ -123,7 +123,7 @@ class Section(Generic[R]):
         options = tenant_options(self.page)
         if value is None:  # a new object: the tenant that the list was narrowed to, or the only one
             value = options[0][0] if len(options) == 1 else self.page.asked("tenant")
-        hint = "A user with no tenant can be granted no farm." if optional else ""
+        hint = "A user with no tenant can be granted farms only as a guest." if optional else ""
         choices = [("", "No tenant" if optional else "Choose…"), *options]
         return [Field("tenant_id", "Tenant", "select", value, hint, choices, required=not optional)]
 
