@@ -17,7 +17,7 @@ from gatekeeper.core.operations import alerts
 from gatekeeper.core.operations.health import HealthChecks
 from gatekeeper.core.pacing import RECORDS_AT_ONCE, breathe
 from gatekeeper.stores.interface import UnavailableError
-from gatekeeper.stores.records import Expiring, Owner, Record, SigningKey
+from gatekeeper.stores.records import Expiring, Invitation, Owner, Record, SigningKey
 
 PURGE_SECONDS = 60
 LAST_WRITES_SECONDS = 2  # how long a gateway that is stopping waits for its store
@@ -105,6 +105,7 @@ async def purge(gateway: Gateway) -> None:
             isinstance(record, Expiring | SigningKey | Owner)
             and record.expires_at is not None
             and record.expires_at < now
+            and not (isinstance(record, Invitation) and record.renewable_until > now)
         )
 
     def delete(draft: Draft, expired: list[Record]) -> None:

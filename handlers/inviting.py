@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 from gatekeeper.core.auth import invitations
 from gatekeeper.core.directory.fields import Checks
-from gatekeeper.core.ends import DAY
-from gatekeeper.core.mail import letters
+from gatekeeper.core.mail import invitation_links
 from gatekeeper.core.memory.draft import Draft
 from gatekeeper.handlers.base import Handler
 from gatekeeper.stores.records import Invitation
@@ -36,10 +35,12 @@ async def _issue(
     state, mailer = handler.gateway.state, handler.gateway.mailer
     if by_mail:
         mailer.require_set_up()
-    invitation, secret = await state.change(handler.actor, make)
-    path = invitations.path(secret)
+
+    def issue(draft: Draft) -> tuple[Invitation, str]:
+        invitation, secret = make(draft)
+        return invitations.note_mailed(draft, invitation) if by_mail else invitation, secret
+
+    invitation, secret = await state.change(handler.actor, issue)
     if by_mail:
-        host = state.view.tenants[invitation.tenant_id]
-        letter = letters.confirmation if invitation.user_id else letters.invitation
-        await mailer.send(letter(invitation.email, host, mailer.link(path), invitations.DAYS * DAY, language))
-    return invitation, handler.public_url + path
+        await mailer.send(invitation_links.letter_for(state.view, mailer, invitation, secret, language))
+    return invitation, handler.public_url + invitations.path(secret)

@@ -123,6 +123,7 @@ TABLE = (
     Route("/set-password/", sign_in.SetPasswordPage),
     Route("/forgot-password/", forgot_password.ForgotPasswordPage),
     Route("/invitation/", invitation.InvitationPage),
+    Route("/invitation/renew/", invitation.RenewInvitation),
     Route("/account/hosts/{id}/leave/", invitation.LeavePage),
     Route("/account/", account.AccountPage),
     Route("/account/records/", moving.OwnRecordsPage),

@@ -19,10 +19,16 @@ if (document.activeElement === document.body) {
 
 for (const button of all("[data-copy]")) {
   const field = document.getElementById(button.dataset.copy);
-  field.addEventListener("focus", () => field.select());
-  button.hidden = !navigator.clipboard; // there is none over plain http
+  const select = () => (field.select ? field.select() : getSelection().selectAllChildren(field));
+  field.addEventListener("focus", select);
+  button.hidden = false;
   button.addEventListener("click", async () => {
-    await navigator.clipboard.writeText(field.value);
+    try {
+      await navigator.clipboard.writeText(field.value ?? field.textContent);
+    } catch {
+      select(); // there is no clipboard object over plain http
+      if (!document.execCommand("copy")) return;
+    }
     button.textContent = button.dataset.copied;
   });
 }

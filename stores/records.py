@@ -132,6 +132,7 @@ class Invitation(Expiring, frozen=True, kw_only=True):
     email: str
     guest_expires_at: float | None = None
     user_id: str | None = None  # a waiting guest: it is then for that account alone
+    renewable_until: float = 0  # of one that went by mail: until then it is kept, and once expired can be mailed anew
 
 
 class Group(Record, frozen=True, kw_only=True):

@@ -2,6 +2,7 @@
 
 from gatekeeper.core.access.callers import Caller
 from gatekeeper.core.access.decision import Target, decide
+from gatekeeper.core.access.places import last_end
 from gatekeeper.core.directory.authority import is_offered
 from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.errors import Forbidden
@@ -11,6 +12,8 @@ from gatekeeper.core.memory.view import View
 from gatekeeper.core.settings.schema import LoginSettings
 from gatekeeper.stores.records import ACTIONS
 from gatekeeper.stores.search import plain
+
+ACCESS_ENDED = Text("Your password is right, but your access has ended. Ask your admin if you need it again.")
 
 
 def calendar_targets(settings: LoginSettings) -> list[str]:
@@ -42,6 +45,8 @@ def require_may_enter(view: View, settings: LoginSettings, caller: Caller, targe
             "Your password is right, but you have no access to {application}. Ask your admin for it.",
             application=calendar.name,
         )
+        if verdict.code == "action_missing" and last_end(view, caller.user, caller.user.tenant_id):
+            message = ACCESS_ENDED
         raise Forbidden(message, code="no_hand_over", cause=verdict.reason if not verdict.allowed else "")
     home = caller.user.tenant_id
     if verdict.right and not (is_offered(calendar, home) and home in caller.rights_on(calendar.id).live["view"]):

@@ -7,8 +7,10 @@ from msgspec import Struct
 from gatekeeper.core.access.callers import Caller, Right
 from gatekeeper.core.access.decision import Target, decide
 from gatekeeper.core.access.entitlements import farms_in_sight
+from gatekeeper.core.directory.services import FARM_CALENDAR
+from gatekeeper.core.ends import has_ended
 from gatekeeper.core.memory.view import View
-from gatekeeper.stores.records import Action, Farm, Mirrored, Parcel, Service
+from gatekeeper.stores.records import Action, Farm, Mirrored, Parcel, Service, User
 from gatekeeper.stores.search import plain
 
 IN_ORDER: tuple[Action, ...] = ("view", "add", "edit", "delete")
@@ -44,6 +46,18 @@ def places_of(view: View, caller: Caller, service: Service) -> list[Place]:
             places.append((farm, None))
         places += [(farm, parcel) for parcel in sorted(parcels, key=by_name)]
     return places
+
+
+def last_end(view: View, user: User, tenant_id: str | None) -> float | None:
+    """When the last of the user's grants ended that gave farms in this tenant. None if there is no such grant."""
+    grants = [
+        *view.grants.where(user_id=user.id),
+        *(g for one in user.group_ids for g in view.grants.where(group_id=one)),
+    ]
+    ended = (grant for grant in grants if grant.tenant_id == tenant_id and has_ended(grant))
+    return max(
+        (one.expires_at or 0 for one in ended if view.roles[one.role_id].service_id == FARM_CALENDAR), default=None
+    )
 
 
 def powers_on(caller: Caller, service: Service, place: Place | None = None) -> Powers:

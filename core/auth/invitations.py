@@ -23,6 +23,7 @@ from gatekeeper.core.memory.view import View
 from gatekeeper.stores.records import Guest, Invitation, Session, User, fold
 
 DAYS = 7
+RENEWABLE_DAYS = 30  # after it was first mailed
 MAX_OPEN = 200  # for one tenant
 
 NOT_THEIRS = Text("This link cannot confirm this account. Use another account, or ask for a new link.")
@@ -70,7 +71,7 @@ def for_guest(draft: Draft, guest_id: str, email: str = "", by_mail: bool = Fals
 def _issue(
     draft: Draft, tenant_id: str, email: str, guest_end: float | None, user_id: str | None = None
 ) -> tuple[Invitation, str]:
-    if len(draft.invitations.where(tenant_id=tenant_id)) >= MAX_OPEN:
+    if _is_full(draft, tenant_id):
         raise Invalid(f"A tenant has at most {MAX_OPEN} open invitations. Withdraw one first.")
     secret = new_secret()
     invitation = Invitation(
@@ -82,6 +83,28 @@ def _issue(
         user_id=user_id,
     )
     return draft.put(invitation), secret
+
+
+def _is_full(view: View, tenant_id: str) -> bool:
+    return sum(one.expires_at > time.time() for one in view.invitations.where(tenant_id=tenant_id)) >= MAX_OPEN
+
+
+def note_mailed(draft: Draft, invitation: Invitation) -> Invitation:
+    """Only such a one can be renewed. The address of a link that was copied may be wrong, and has never had it."""
+    return draft.put(replace(invitation, renewable_until=int(time.time()) + RENEWABLE_DAYS * ends.DAY))
+
+
+def renew(draft: Draft, secret: str) -> tuple[Invitation, str] | None:
+    """In place of an expired one, on the same terms, and with a secret that must go to its address alone."""
+    old, now = draft.invitations.get(digest(secret)), int(time.time())
+    if old is None or not old.expires_at <= now < old.renewable_until or ends.has_passed(old.guest_expires_at):
+        return None
+    if not draft.tenants[old.tenant_id].active or _is_full(draft, old.tenant_id):
+        return None
+    draft.actor = replace(draft.actor, name="expired invitation")
+    draft.delete(old)
+    secret, end = new_secret(), min(now + DAYS * ends.DAY, max(old.renewable_until, now + ends.DAY))
+    return draft.put(replace(old, id=digest(secret), expires_at=end)), secret
 
 
 def delete(draft: Draft, invitation_id: str) -> None:

@@ -36,11 +36,12 @@ class Site(Struct, frozen=True):
 
     host: str
     origin: str
+    name: str = "GateKeeper"
 
     @classmethod
-    def at(cls, public_url: str) -> "Site":
+    def at(cls, public_url: str, name: str = "GateKeeper") -> "Site":
         origin = addresses.parse(public_url).origin
-        return cls(origin.host, f"{origin.scheme}://{origin.authority}")
+        return cls(origin.host, f"{origin.scheme}://{origin.authority}", name)
 
 
 def preload() -> None:
@@ -74,7 +75,7 @@ def require_room(view: View, user_id: str) -> None:
 def creation_options(view: View, site: Site, user: User, secret: Secret, *, verify: bool = False) -> dict[str, Any]:
     """For `navigator.credentials.create`. Without `verify`, a device that has no sensor at hand may skip its PIN."""
     return {
-        "rp": {"id": site.host, "name": "GateKeeper"},
+        "rp": {"id": site.host, "name": site.name},
         "user": {
             "id": base64url(user.id.encode()),
             "name": user.username,

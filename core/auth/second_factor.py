@@ -68,11 +68,11 @@ def begin(draft: Draft) -> SecondFactor:
     return draft.second_factors.get(user.id) or draft.put(SecondFactor(id=user.id, secret=pyotp.random_base32()))
 
 
-def provisioning_uri(factor: SecondFactor, user: User) -> str:
-    account = user.username.replace(":", "_").replace("/", "_")  # apps would cut the label there
+def provisioning_uri(factor: SecondFactor, user: User, issuer: str = "GateKeeper") -> str:
+    account, issuer = (name.replace(":", "_").replace("/", "_") for name in (user.username, issuer))  # apps cut there
     import pyotp
 
-    return pyotp.TOTP(factor.secret).provisioning_uri(account, issuer_name="GateKeeper")
+    return pyotp.TOTP(factor.secret).provisioning_uri(account, issuer_name=issuer)
 
 
 def confirm(draft: Draft, code: str) -> list[str]:

@@ -61,6 +61,10 @@ class OtpRequired(Unauthenticated):
     ticket = ""
 
 
+class AccessEnded(Unauthenticated):
+    """The password is right, but the account has ended or is disabled. It reads as a wrong one: only pages say more."""
+
+
 class _HashChanged(Exception):
     """While the password was being checked: by a new password, or by another sign-in that upgraded the hash."""
 
@@ -198,7 +202,8 @@ def _failed(draft: Draft, throttle: Throttle, user: User | None, right_password:
     throttle.count_failure(draft)
     cause = "No such account." if user is None else _why_locked_out(user) if right_password else "Wrong password."
     _note_failure(draft, user, cause)
-    return Unauthenticated(_NO_ACCOUNT, code="no_active_account", cause=cause)
+    refusal = AccessEnded if user and right_password else Unauthenticated
+    return refusal(_NO_ACCOUNT, code="no_active_account", cause=cause)
 
 
 def _note_failure(draft: Draft, user: User | None, cause: str) -> None:

@@ -6,7 +6,8 @@ import time
 from gatekeeper.core.auth.secrets import digest
 from gatekeeper.core.errors import Throttled
 from gatekeeper.core.languages import Text
-from gatekeeper.core.memory.draft import Draft
+from gatekeeper.core.memory.draft import Actor, Draft
+from gatekeeper.core.memory.state import State
 from gatekeeper.core.memory.view import View
 from gatekeeper.core.names import in_one_spelling
 from gatekeeper.core.settings.schema import LoginSettings
@@ -63,7 +64,7 @@ class Throttle:
 
 
 class LinkThrottle(Throttle):
-    """For /forgot-password/, where every request counts. Its counters are its own, so it hinders no sign-in.
+    """For links by mail, where every request counts. Its counters are its own, so it hinders no sign-in.
 
     It goes by the name as typed, for going by account would tell which names and emails belong together.
     """
@@ -73,6 +74,16 @@ class LinkThrottle(Throttle):
     def __init__(self, settings: LoginSettings, name: str, address: str) -> None:
         super().__init__(settings, f"link:{stand_in_for(name)}", address)
         self._address = ("link", network_of(address), settings.throttle_attempts * LINK_REQUESTS)
+
+    async def count_request(self, state: State, actor: Actor) -> None:
+        """Raises Throttled for one too many."""
+
+        def count(draft: Draft) -> None:
+            self.check(draft)
+            self.count_failure(draft)
+
+        self.check(state.view)
+        await state.change(actor, count)
 
 
 def stand_in_for(name: str) -> str:

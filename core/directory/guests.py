@@ -13,7 +13,7 @@ from gatekeeper.core.languages import Text
 from gatekeeper.core.memory.draft import Draft
 from gatekeeper.core.memory.tenancy import guest_id, guest_in
 from gatekeeper.core.memory.view import View
-from gatekeeper.stores.records import Guest, User
+from gatekeeper.stores.records import Guest, User, fold
 
 State = Literal["active", "waiting", "ended", "disabled"]
 
@@ -138,6 +138,11 @@ def forget(draft: Draft, guest: Guest) -> None:
     if all(one.waiting_since is not None for one in draft.guests.where(user_id=guest.user_id)):
         draft.put(replace(draft.users[guest.user_id], in_doubt=True))
     withdraw_links(draft, guest)
+    # Or they could come back by renewing an invitation that they never used.
+    addresses = {fold(guest.invited_as), fold(draft.users[guest.user_id].email)}
+    for invitation in draft.invitations.where(tenant_id=guest.tenant_id):
+        if fold(invitation.email) in addresses:
+            draft.put(replace(invitation, renewable_until=0))
     draft.delete(guest)
 
 

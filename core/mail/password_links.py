@@ -59,14 +59,7 @@ class PasswordLinks:
         """Does the same for every name. The account is only looked for later, when nobody is timing it."""
         self._mailer.require_set_up()
         name = name.strip()[:_LONGEST_NAME]
-        throttle = LinkThrottle(self._settings, name, actor.address)
-
-        def count(draft: Draft) -> None:
-            throttle.check(draft)
-            throttle.count_failure(draft)
-
-        throttle.check(self._state.view)
-        await self._state.change(actor, count)
+        await LinkThrottle(self._settings, name, actor.address).count_request(self._state, actor)
         stranger = replace(actor, name="", user_id=None, before_commit=None)
         self._mailer.in_background(self._answer(stranger, name, language, leads_to))
 

@@ -1,6 +1,7 @@
 """Hands letters to the mail server. Only a gateway that sends one imports this."""
 
 import asyncio
+import html
 import re
 import ssl
 from contextlib import suppress
@@ -14,12 +15,13 @@ from urllib.parse import urlsplit
 import aiosmtplib
 
 from gatekeeper.core.mail.letters import Letter
-from gatekeeper.core.settings import mail_url, mailbox
+from gatekeeper.core.settings import logo, mail_url, mailbox
 from gatekeeper.core.settings.schema import Settings
 from gatekeeper.upstream.tls import client_context
 
 _STATUS = re.compile(r"[245]\.\d{1,3}\.\d{1,3}\b")  # RFC 3463
 _CLOSING = 421
+_STYLE = "font-family: sans-serif; line-height: 1.5; overflow-wrap: anywhere"
 _PLAIN = re.compile(r"(?!.*=\?)(?=.{0,68}$)[!-~]+( [!-~]+)*")  # fits a line, and no reader would decode or trim it
 _OTHER_NAME, _OUT_OF_DATE = (62, 64), (9, 10)  # OpenSSL's X509_V_ERR codes
 
@@ -41,7 +43,11 @@ class Courier:
         """Reads certificates from disk."""
         self._server = mail_url.parse(settings.mail.url)
         self._silence_seconds = settings.mail.silence_seconds
-        self._sender_name, sender = mailbox.name_and_address(settings.mail.sender)
+        sender_name, sender = mailbox.name_and_address(settings.mail.sender)
+        self._site_name = settings.site.name.strip()
+        self._sender_name = sender_name or self._site_name
+        self._logo = logo.read(settings.site.logo) if settings.site.logo else None
+        self._own_link = re.compile(rf"{re.escape(settings.server.public_url.rstrip('/'))}/\S*")
         self._sender = _with_ascii_domain(sender)
         self._own_name = _greeting_name(settings.server.public_url)
         self._client: aiosmtplib.SMTP | None = None
@@ -162,12 +168,31 @@ class Courier:
         message = EmailMessage(SMTP)
         message["Date"] = datetime.now(UTC)
         message["Auto-Submitted"] = "auto-generated"  # RFC 3834: no out-of-office replies
-        text = "\n\n".join(letter.paragraphs)
+        text = "\n\n".join((*letter.paragraphs, self._site_name) if self._site_name else letter.paragraphs)
         # Where it can, the link stays whole even in the mail's source.
         is_plain = text.isascii() and max(map(len, letter.paragraphs)) < 998
         message.set_content(text, cte="7bit" if is_plain else "quoted-printable")
+        if self._logo and self._logo.suits_mail:
+            message.make_alternative()
+            message.attach(self._with_logo(letter, self._logo))
         message["Content-Language"] = letter.language
         return "".join(f"{line}\r\n" for line in head).encode() + message.as_bytes()
+
+    def _with_logo(self, letter: Letter, picture: logo.Logo) -> EmailMessage:
+        """The logo travels in the mail. One that is fetched would tell who has opened it, and when."""
+        part, content_id = EmailMessage(SMTP), make_msgid(domain="logo.invalid")
+        lines = [f'<img src="cid:{content_id[1:-1]}" alt="" height="64">']
+        for paragraph in letter.paragraphs:
+            text = html.escape(paragraph)
+            lines.append(f'<a href="{text}">{text}</a>' if self._own_link.fullmatch(paragraph) else text)
+        if self._site_name:
+            lines.append(f"<b>{html.escape(self._site_name)}</b>")
+        body = "".join(f"<p>{line}</p>\n" for line in lines)
+        page = f'<!doctype html>\n<html lang="{letter.language}"><body style="{_STYLE}">\n{body}</body></html>'
+        part.set_content(page, subtype="html", cte="quoted-printable")
+        part.add_related(picture.content, "image", picture.subtype, cid=content_id, disposition="inline")
+        part.set_param("type", "text/html")  # RFC 2387
+        return part
 
     async def hang_up(self) -> None:
         if self._client:

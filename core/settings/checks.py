@@ -4,16 +4,18 @@ import ipaddress
 import os
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from urllib.parse import urlsplit
 
 from gatekeeper.core.errors import Invalid
-from gatekeeper.core.settings import https, mail_url, mailbox
+from gatekeeper.core.settings import https, logo, mail_url, mailbox
 from gatekeeper.core.settings.schema import Settings
 from gatekeeper.core.urls import addresses
 
 Problems = Iterator[tuple[str, str]]
 
 _DATABASE_SERVER = re.compile(r"(mysql|mariadb|postgres|postgresql|postgis|pgsql|psql)[\w+]*://", re.I)
+_LONGEST_NAME = 80
 _STORE = re.compile(r"sqlite:///.+|mongodb(\+srv)?://[^/]+/[^/?]+(\?.*)?")
 
 
@@ -27,6 +29,7 @@ def problems(settings: Settings, environment: Mapping[str, str]) -> Problems:
     yield from _cookie_domain(settings)
     yield from _sign_in(settings)
     yield from _mail(settings)
+    yield from _site(settings)
     if settings.store.url and not _STORE.fullmatch(settings.store.url):
         yield "store.url", "must be sqlite:///PATH or mongodb://HOSTS/DATABASE."
     if not settings.store.url and _DATABASE_SERVER.match(environment.get("DATABASE_URL", "").strip()):
@@ -61,6 +64,9 @@ def warnings(settings: Settings) -> Iterator[str]:
                 yield f"{key}: {entry!r} counts as one name. Put commas between names."
     if re.match(r"/(run|var/run|etc)/\S+$", settings.tokens.signing_key):
         yield "tokens.signing_key looks like a path, and is itself the key. To read a file, set JWT_SIGNING_KEY_FILE."
+    with suppress(Invalid):  # which `problems` reports
+        if settings.mail.url and settings.site.logo and not logo.read(settings.site.logo).suits_mail:
+            yield "site.logo is an SVG, which mail programs do not show. To have it in mails too, name a PNG or JPEG."
 
 
 def _server(settings: Settings) -> Problems:
@@ -141,6 +147,19 @@ def _mail(settings: Settings) -> Problems:
         yield "mail.sender", "is needed with mail.url, as gate@example.org or Olive growers <gate@example.org>."
     if not settings.server.public_url:
         yield "server.public_url", "is needed with mail.url: the links in mails begin with it."
+
+
+def _site(settings: Settings) -> Problems:
+    site = settings.site
+    if len(site.name) > _LONGEST_NAME or mailbox.NOT_IN_HEADERS.search(site.name):
+        yield "site.name", f"must be one line of at most {_LONGEST_NAME} characters."
+    if "://" in site.logo:
+        yield "site.logo", "must be the path of a file, not a URL. Pages and mails load nothing from elsewhere."
+    elif site.logo:
+        try:
+            logo.read(site.logo)
+        except Invalid as error:
+            yield "site.logo", error.message
 
 
 def _cookie_domain(settings: Settings) -> Problems:

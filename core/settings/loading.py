@@ -28,6 +28,7 @@ _PATHS = (
     "proxy.ca_file",
     "mail.ca_file",
     "https.ca_file",
+    "site.logo",
 )
 
 Flags = Mapping[str, str | None]  # by key, such as "server.port"
@@ -132,6 +133,8 @@ class _Loader:
 
     def finish(self, environment: Mapping[str, str]) -> Settings:
         sections: dict[str, dict[str, Any]] = {name: {} for name in SECTIONS}
+        if "site.language" in self._values:
+            self._values.setdefault("mail.language", self._values["site.language"])
         for key, value in self._values.items():
             section, _, name = key.partition(".")
             sections[section][name] = os.path.expanduser(value) if key in _PATHS else value

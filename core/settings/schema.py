@@ -16,6 +16,7 @@ MB = 1024 * KB
 Count = Annotated[int, Meta(gt=0, le=2**53)]
 Span = Annotated[float, Meta(gt=0, le=10**6)]
 Algorithm = Literal["HS256", "HS384", "HS512", "RS256", "ES256", "EdDSA"]
+Language = Literal["en", "de", "el", "es", "fr", "it", "nl", "pl"]
 
 
 class ServerSettings(Struct, frozen=True):
@@ -120,9 +121,20 @@ class OidcSettings(Struct, frozen=True):
 class MailSettings(Struct, frozen=True):
     url: str = ""
     sender: str = ""
-    language: Literal["en", "de", "el", "es", "fr", "it", "nl", "pl"] = "en"
+    language: Language = "en"
     ca_file: str = ""
     silence_seconds: Span = 30
+
+
+class SiteSettings(Struct, frozen=True):
+    name: str = ""
+    logo: str = ""
+    language: Language = "en"
+
+    @property
+    def label(self) -> str:
+        """What pages and authenticators call this installation."""
+        return self.name.strip() or "GateKeeper"
 
 
 class ProxySettings(Struct, frozen=True):
@@ -189,6 +201,7 @@ class Settings(Struct, frozen=True):
     log: LogSettings = field(default_factory=LogSettings)
     oidc: OidcSettings = field(default_factory=OidcSettings)
     mail: MailSettings = field(default_factory=MailSettings)
+    site: SiteSettings = field(default_factory=SiteSettings)
     https: HttpsSettings = field(default_factory=HttpsSettings)
     backup: BackupSettings = field(default_factory=BackupSettings)
 

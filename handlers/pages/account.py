@@ -77,7 +77,7 @@ class AccountPage(PageHandler):
 
     def get(self) -> None:
         within = self.caller.user.tenant_id if self.caller.maybe_admin and not self.caller.hosts else None
-        standing = standing_of(self.view, self.caller.user, self.asked("page"), within)
+        standing = standing_of(self.view, self.caller.user, self.asked("page"), within, merged=True)
         applications = applications_of(self.view, self.gateway.settings, self.caller)
         self.render("account.html", tenant=self.caller.tenant, standing=standing, applications=applications)
 

@@ -54,6 +54,7 @@ class PageHandler(AnswersOnce, KnowsViewer, KnowsWayBack):
     carried_sessions: Sequence[Session] = ()  # `session`, and any that a cookie from earlier settings still holds
     caller: Caller  # set if the route is not for anyone
     rejection: Refusal | None = None  # of the form that was just sent
+    expired_template = ""  # of a page that a one-time link opens: it offers a new link by mail
 
     def set_default_headers(self) -> None:
         self.set_header("Content-Type", "text/html; charset=utf-8")
@@ -217,7 +218,7 @@ class PageHandler(AnswersOnce, KnowsViewer, KnowsWayBack):
 
     def leave_notice(self, path: str, notice: str) -> None:
         to_console = path.startswith("/admin/") and not path.startswith("/admin/login/")
-        notice = translate(notice, ENGLISH if to_console else self.own_language)
+        notice = translate(notice, ENGLISH if to_console else self.own_language or self.gateway.settings.site.language)
         self.set_cookie(NOTICE_COOKIE, quote(notice[:300], safe=""), max_age=60)
 
     def allow_leaving(self, wanted: str) -> None:
@@ -261,6 +262,7 @@ class PageHandler(AnswersOnce, KnowsViewer, KnowsWayBack):
             "here": lambda path="", **changes: self.url(self.with_query(path, **changes)),
             "with_next": lambda path, wanted: self.url(with_next(path, wanted)),
             "static": lambda name: self.url(f"/static/{name}?v={assets.STATIC[name].version}"),
+            "logo": self.url(assets.logo_path(self.gateway.settings.site.logo)),
             "xsrf": lambda: self.xsrf_form_html() + ONCE_HTML,
             "part": lambda name, /, **values: self.render_string(f"parts/{name}.html", **values),
             "settings": self.gateway.settings,
@@ -280,7 +282,8 @@ class PageHandler(AnswersOnce, KnowsViewer, KnowsWayBack):
     def write_refusal(self, refusal: Refusal) -> None:
         self.set_status(refusal.status)
         self.answer_headers.update(refusal.headers)
-        self.render("error.html", refusal=refusal)
+        can_mail = refusal.code == "link_not_valid" and self.gateway.mailer.is_set_up
+        self.render((can_mail and self.expired_template) or "error.html", refusal=refusal)
 
     def begin_csv(self, name: str, headings: Sequence[str]) -> None:
         self.set_header("Content-Type", "text/csv; charset=utf-8")

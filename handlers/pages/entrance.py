@@ -6,9 +6,10 @@ from typing import TypeVar
 from msgspec.structs import replace
 from tornado.httputil import url_concat
 
+from gatekeeper.core.access.hand_over import ACCESS_ENDED
 from gatekeeper.core.auth import sessions
 from gatekeeper.core.auth.secrets import digest
-from gatekeeper.core.auth.sign_in import Attempt, OtpRequired, Proof
+from gatekeeper.core.auth.sign_in import AccessEnded, Attempt, OtpRequired, Proof
 from gatekeeper.core.directory.authority import is_admin
 from gatekeeper.core.directory.users import note_language
 from gatekeeper.core.errors import Forbidden, Invalid
@@ -85,7 +86,9 @@ class Entrance(BeginsSession):
                 self.refusal = self.rejection = None  # the second half of a sign-in, and no mistake
                 self.set_status(200)
         else:
-            if self.sent("ticket") and self.rejection and self.rejection.code == "no_active_account":
+            if isinstance(self.rejection, AccessEnded):
+                self.rejection = Invalid(ACCESS_ENDED)
+            elif self.sent("ticket") and self.rejection and self.rejection.code == "no_active_account":
                 self.rejection = Invalid(Text("The time for your code has run out. Sign in again."))
             fields = [
                 Field("username", Text("Username or email"), required=True, autocomplete="username"),

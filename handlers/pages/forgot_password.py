@@ -7,13 +7,14 @@ from gatekeeper.handlers.pages.forms import FormPage
 from gatekeeper.handlers.pages.way_back import unless_secret
 from gatekeeper.handlers.pages.widgets import Field
 
+ACCOUNT = Field("username", Text("Username or email"), required=True, autocomplete="username")
+
 
 class ForgotPasswordPage(FormPage):
     access = Access.ANYONE
 
     async def show(self, *path: str) -> None:
-        fields = [Field("username", Text("Username or email"), required=True, autocomplete="username")]
-        self.render("forgot_password.html", fields=fields, asked=False)
+        self.render("forgot_password.html", fields=[ACCOUNT], asked=False)
 
     async def submit(self, *path: str) -> None:
         """The answer shows nothing of what was typed, so it is the same for all."""

@@ -10,6 +10,7 @@ from gatekeeper.core.directory import guests
 from gatekeeper.core.directory.users import UserFields
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.languages import Text
+from gatekeeper.core.mail import invitation_links
 from gatekeeper.core.memory.draft import Draft
 from gatekeeper.handlers.base import Access
 from gatekeeper.handlers.pages.base import SESSION_COOKIE, PageHandler
@@ -24,6 +25,8 @@ Step = Literal["new account", "sign in", "other account", "accept", "new passwor
 
 class InvitationPage(BeginsSession):
     """It looks the same whether or not the invited address has an account."""
+
+    expired_template = "expired/invitation.html"
 
     async def _invitation(self) -> Invitation:
         await self.gateway.state.catch_up()
@@ -123,6 +126,17 @@ class InvitationPage(BeginsSession):
         state = self.gateway.state
         self.user, secret = await state.change(self.actor, lambda draft: self.begin_session(draft, accept(draft)))
         self.set_cookie(SESSION_COOKIE, secret)
+
+
+class RenewInvitation(PageHandler):
+    access = Access.ANYONE
+
+    async def post(self) -> None:
+        gateway, secret = self.gateway, self.sent("token")[:100]
+        await invitation_links.renew(
+            gateway.settings, gateway.state, gateway.mailer, self.actor, secret, self.own_language
+        )
+        self.render("expired/renewed.html")
 
 
 class LeavePage(PageHandler):

@@ -25,7 +25,7 @@ NAME_HINT = Text("To tell it from your others, such as “my phone”.")
 class WithPasskey(PageHandler):
     @property
     def site(self) -> Site:
-        return Site.at(self.gateway.settings.server.public_url)
+        return Site.at(self.gateway.settings.server.public_url, self.gateway.settings.site.label)
 
     async def take_answer(self, purpose: Purpose) -> tuple[Secret, Challenge]:
         secret = Secret(purpose, self.browser_secret, self.sent("challenge"))

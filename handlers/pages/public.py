@@ -8,6 +8,9 @@ from gatekeeper.handlers.base import Access
 from gatekeeper.handlers.pages import assets
 from gatekeeper.handlers.pages.base import PageHandler
 
+# An SVG that is opened by itself is a document. It gets no script, no requests and no share in our origin.
+_PICTURE_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; font-src data:; sandbox"
+
 
 class HomePage(PageHandler):
     access = Access.ANYONE
@@ -23,6 +26,11 @@ class File(PageHandler):
     async def prepare(self) -> None:
         """The same for everyone, and needed by the error page while the store is away."""
 
+    def set_headers_of(self, asset: assets.Asset) -> None:
+        self.set_header("Content-Type", asset.media_type)
+        if self.asked("v") == asset.version:
+            self.set_header("Cache-Control", "public, max-age=31536000, immutable")
+
 
 class Robots(File):
     def get(self) -> None:
@@ -35,15 +43,21 @@ class StaticFile(File):
         asset = assets.STATIC.get(name)
         if asset is None:
             raise NotFound(Text("There is no such file."))
-        self.set_header("Content-Type", asset.media_type)
-        if self.asked("v") == asset.version:
-            self.set_header("Cache-Control", "public, max-age=31536000, immutable")
+        self.set_headers_of(asset)
         self.set_header("Vary", "Accept-Encoding")
         if compression.wish_in(self.request.headers).is_worth_it(len(asset.content)):
             self.set_header("Content-Encoding", "gzip")
             self.finish(assets.compressed(name))
         else:
             self.finish(asset.content)
+
+
+class SiteLogo(File):
+    def get(self) -> None:
+        asset = assets.site_logo(self.gateway.settings.site.logo)
+        self.set_headers_of(asset)
+        self.set_header("Content-Security-Policy", _PICTURE_POLICY)
+        self.finish(asset.content)
 
 
 class NoSuchPage(File):

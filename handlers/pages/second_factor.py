@@ -33,10 +33,11 @@ class SecondFactorPage(AsksAgain):
     def _show_secret(self, factor: SecondFactor) -> None:
         import segno  # on first use: few requests need it, and start-up time counts
 
-        code = segno.make(second_factor.provisioning_uri(factor, self.caller.user), micro=False)
+        uri = second_factor.provisioning_uri(factor, self.caller.user, self.gateway.settings.site.label)
+        code = segno.make(uri, micro=False)
         title = self.say(Text("QR code for your authenticator app"))
         image = code.svg_inline(omitsize=True, light="#fff", title=title)
-        self.render("second_factor/scan.html", image=image, secret=factor.secret, fields=[CODE])
+        self.render("second_factor/scan.html", image=image, uri=uri, secret=factor.secret, fields=[CODE])
 
     async def submit(self, *path: str) -> None:
         step = self.sent("step")

@@ -123,6 +123,7 @@ class SetupPage(BeginsSession):
 
 class SetPasswordPage(FormPage):
     access = Access.ANYONE
+    expired_template = "expired/password.html"
 
     async def _owner(self) -> User:
         await self.gateway.state.catch_up()

@@ -1,5 +1,7 @@
 """A user's rights, sessions and keys, as both their own page and their admin's show them."""
 
+from itertools import groupby
+
 from msgspec import Struct
 
 from gatekeeper.core.access import places
@@ -8,7 +10,7 @@ from gatekeeper.core.access.entitlements import effective_rights
 from gatekeeper.core.access.places import Place, Powers
 from gatekeeper.core.auth import second_factor
 from gatekeeper.core.directory.authority import is_offered
-from gatekeeper.core.languages import Joined, Text
+from gatekeeper.core.languages import Joined, Plural, Text
 from gatekeeper.core.memory.view import View
 from gatekeeper.handlers.pages.widgets import Page, page_of
 from gatekeeper.stores.records import Action, ApiKey, Service, Session, User
@@ -39,6 +41,7 @@ class Line(Struct):
     note: str = ""
     indented: bool = False  # a parcel below its farm
     place_id: str = ""
+    includes: str = ""  # a farm's parcels, in words
 
 
 class Reach(Struct):
@@ -56,10 +59,14 @@ class Standing(Struct):
     more_sessions: int
     keys: list[tuple[ApiKey, str]]  # each with its services, in words
     has_second_factor: bool
+    ended_at: float | None = None  # of their last grant at home, if that has left them with no farm
 
 
-def reach_of(view: View, user: User, page_number: str, within: str | None) -> Reach:
-    """`within` is the id of the tenant whose admin is looking."""
+def reach_of(view: View, user: User, page_number: str, within: str | None, merged: bool = False) -> Reach:
+    """`within` is the id of the tenant whose admin is looking.
+
+    `merged` gives one line to neighbouring parcels with the same rights, for a page that links to no grant.
+    """
     caller = caller_for(view, user, within=within)
     user = caller.user
     services: list[Line] = []
@@ -70,17 +77,21 @@ def reach_of(view: View, user: User, page_number: str, within: str | None) -> Re
         found = (
             places.places_of(view, caller, service) if service.access == "scoped" and not user.platform_admin else []
         )
-        located += [(service, place) for place in found]
+        # What a parcel has from its farm is said once, at the farm.
+        granted = {right.scope_id for right in caller.rights_on(service.id).all}
+        located += [(service, (farm, parcel)) for farm, parcel in found if parcel is None or parcel.id in granted]
         if not found:
             powers = places.powers_on(caller, service)
             services.append(Line(service.name, powers.actions, _grounds(view, user, powers)))
     page = page_of(located, page_number)
-    lines = _place_lines(view, caller, page, name_service=len({service.id for service, _ in located}) > 1)
+    lines = _place_lines(
+        view, caller, page, name_service=len({service.id for service, _ in located}) > 1, merged=merged
+    )
     return Reach(lines, page, services)
 
 
-def standing_of(view: View, user: User, page_number: str, within: str | None = None) -> Standing:
-    reach = reach_of(view, user, page_number, within)
+def standing_of(view: View, user: User, page_number: str, within: str | None = None, merged: bool = False) -> Standing:
+    reach = reach_of(view, user, page_number, within, merged)
     sessions = sorted(view.sessions.where(user_id=user.id), key=lambda session: -session.created_at)
     keys = sorted(view.api_keys.where(user_id=user.id), key=lambda key: plain(key.name))
     return Standing(
@@ -92,22 +103,37 @@ def standing_of(view: View, user: User, page_number: str, within: str | None = N
         more_sessions=len(sessions[SESSIONS_SHOWN:]),
         keys=[(key, _services_of(view, key, within)) for key in keys],
         has_second_factor=second_factor.factor_of(view, user.id) is not None,
+        ended_at=None if reach.places or user.platform_admin else places.last_end(view, user, user.tenant_id),
     )
 
 
-def _place_lines(view: View, caller: Caller, page: Page[tuple[Service, Place]], name_service: bool) -> list[Line]:
+def _place_lines(
+    view: View, caller: Caller, page: Page[tuple[Service, Place]], name_service: bool, merged: bool
+) -> list[Line]:
+    def likeness(item: tuple[Service, Place]) -> tuple[object, ...]:
+        service, (farm, parcel) = item
+        powers = places.powers_on(caller, service, (farm, parcel))
+        grounds = [(ground.text, ground.until) for ground in _grounds(view, caller.user, powers)]
+        return service.id, farm.id, parcel and (merged or parcel.id), powers.actions, grounds
+
     lines, farms_shown = [], set()
-    for service, (farm, parcel) in page.items:
+    for _, run in groupby(page.items, likeness):
+        (service, (farm, parcel)), *alike = run
         powers, record = places.powers_on(caller, service, (farm, parcel)), parcel or farm
-        line = Line(record.name or record.id, powers.actions, _grounds(view, caller.user, powers), place_id=record.id)
+        name = ", ".join(one.name or one.id for one in (record, *(other for _, (_, other) in alike)) if one)
+        line = Line(name, powers.actions, _grounds(view, caller.user, powers), place_id=record.id)
         if not powers.actions:
             continue
         if (service.id, farm.id) in farms_shown:
             line.indented = True
+        elif alike:
+            line.note = Text("Parcels of {farm}", farm=farm.name or farm.id)
         elif parcel:
             line.note = Text("Parcel of {farm}", farm=farm.name or farm.id)
         else:
             farms_shown.add((service.id, farm.id))
+            if count := len(view.parcels_on(farm.id)):
+                line.includes = Plural("With its {count} parcel", "With all its {count} parcels", count)
         if name_service and not line.indented:
             line.note = Text("{place}, in {service}", place=line.note or Text("Farm"), service=service.name)
         if farm.tenant_id in caller.hosts and not line.indented:

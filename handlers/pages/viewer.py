@@ -42,7 +42,7 @@ class KnowsViewer(WithCookies):
     @property
     def language(self) -> str:
         """Of this page."""
-        return languages.ENGLISH if self.in_console else self.own_language or languages.ENGLISH
+        return languages.ENGLISH if self.in_console else self.own_language or self.gateway.settings.site.language
 
     def say(self, text: str) -> str:
         return languages.translate(text, self.language)

@@ -92,6 +92,7 @@ async def test_no_english_is_left_on_any_page_for_ordinary_users(make_world, ser
     for path in ("/login/", "/admin/login/", "/setup/", "/account/password/", "/login/passkey/", "/login/oidc/"):
         await stranger.post(path)
     await stranger.post("/login/oidc/callback/")
+    await stranger.post("/invitation/renew/", token="x")
     await stranger.request("PUT", "/login/")
     await stranger.post("/login/", _xsrf="")
     await stranger.log_in("nobody", next="FarmCalendar")
@@ -121,6 +122,11 @@ async def test_no_english_is_left_on_any_page_for_ordinary_users(make_world, ser
     await world.change(lambda draft: [draft.put(replace(grant, expires_at=4e9)) for grant in draft.grants])
     for name in ("crewman", "mixed", "reader", "nobody"):
         await (await signed_in(world, name)).get("/account/")
+
+    [ended] = world.view.grants.where(user_id=world.user("plot").id)
+    await world.change(lambda draft: draft.put(replace(ended, expires_at=1e9)))
+    await (await signed_in(world, "plot")).get("/account/")
+    await Visitor(world).log_in("plot", next="FarmCalendar")
 
     await world.keep_farms_apart()
     maker, record = await signed_in(world, "editor"), {"maker_id": world.user("editor").id}

@@ -23,17 +23,35 @@ async def enrol(visitor):
 
 
 async def test_the_account_page_says_what_one_may_do_where_and_through_what(world):
-    on_a = "A view {0} a1 view {0} a2 view {0}"
+    on_a = "A With all its 2 parcels view {0}"
     for name, expected in {
         "viewer": on_a.format("Viewer on the farm") + " Sessions",
         "crewman": on_a.format("Viewer on the farm, via crew"),
-        "mixed": "a2 view Viewer on the farm B view add edit delete Manager on the farm",
+        "mixed": "Viewer on the farm B With its 1 parcel view add edit delete Manager on the farm",
         "plot": "Through a1 Parcel of A view add edit delete Manager on the parcel Sessions",
-        "reader": "b1 view Being a read-only user Sessions",
+        "reader": "B With its 1 parcel view Being a read-only user Sessions",
         "admin": "Farm Calendar view add edit delete Being a platform admin",
         "nobody": "Nothing yet. Ask your admin",
     }.items():
         assert expected in (await (await signed_in(world, name)).get("/account/")).text, name
+
+
+async def test_a_parcel_has_a_line_only_for_rights_of_its_own_and_like_ones_share_it(world):
+    ids = [world.records.add("FarmParcels", identifier=f"p{number}", farm=world.ids["A"]) for number in range(60)]
+    await world.gateway.catalog.sync.run()
+    held = [("viewer", "Manager", ids[59]), *(("nobody", "Viewer", one) for one in ids[:3])]
+    held.append(("nobody", "Manager", ids[3]))
+    await world.apply(
+        grants=[{"user": user, "role": role, "service": "FC", "scope": f"parcel:{one}"} for user, role, one in held]
+    )
+    for name, expected in {
+        "viewer": "A With all its 62 parcels view Viewer on the farm p59 view add edit delete Manager on the parcel",
+        "nobody": "p0, p1, p2 Parcels of A view Viewer on the parcel p3 Parcel of A view add edit delete Manager on "
+        "the parcel",
+    }.items():
+        assert f"Through {expected} Sessions" in (await (await signed_in(world, name)).get("/account/")).text
+    managed = await (await signed_in(world, "olives_admin")).get(f"/admin/users/{world.user('nobody').id}/")
+    assert len(managed.find("a", text="Viewer on the parcel")) == 3  # an admin can open each grant
 
 
 async def test_changing_the_password_needs_the_current_one_and_ends_every_session(world):

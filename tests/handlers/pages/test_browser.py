@@ -4,6 +4,7 @@ import re
 import subprocess
 from urllib.parse import parse_qs, urlsplit
 
+import pyotp
 import pytest
 from playwright.async_api import expect
 from tornado import web
@@ -207,3 +208,21 @@ async def test_the_console_works_behind_nginx_with_tls_under_a_prefix(open_tab, 
     await press(tab, "Sign out")
     await tab.wait_for_url(f"{public_url}/admin/login/?next=/admin/")
     assert SESSION_COOKIE not in {cookie["name"] for cookie in await tab.context.cookies()}
+
+
+async def test_a_second_factor_is_set_up_on_one_phone_even_over_plain_http(make_world, open_tab):
+    world, tab = (
+        await make_world(site={"name": "Olives: Crete"}),
+        await open_tab(viewport={"width": 390, "height": 700}),
+    )
+    await log_in(tab, f"http://farm.test:{world.port}/account/second-factor/", "viewer")
+    await fill(tab, current_password=PASSWORD)
+    await press(tab, "Continue")
+    app = pyotp.parse_uri(await tab.get_by_text("Open the app on this device").get_attribute("href"))
+    await press(tab, "Copy")
+    await tab.locator("[name=otp]").press("Control+V")
+    await expect(tab.locator("[name=otp]")).to_have_value(app.secret)
+    await fill(tab, otp=app.now())
+    await press(tab, "Turn it on")
+    await expect(tab.locator("h1")).to_have_text("Your second factor is on")
+    assert (app.issuer, app.name) == ("Olives_ Crete", "viewer")

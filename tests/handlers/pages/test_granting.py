@@ -46,9 +46,9 @@ async def test_a_users_page_leads_to_the_grant_where_it_is_changed_and_revoked(w
     done = await office.post(URL, who=f"user:{nobody}", role_id=role_id(world, "Viewer"), where="tenant")
     [grant] = world.view.grants.where(user_id=nobody)
     grant_page = f"/admin/grants/{grant.id}/"
-    assert len((await office.get(done.location)).find("a", href=grant_page, text="Viewer on the whole tenant")) == 5
+    assert len((await office.get(done.location)).find("a", href=grant_page, text="Viewer on the whole tenant")) == 2
     await office.post(grant_page, role_id=role_id(world, "Contributor"))
-    assert "b1 view add edit Contributor on the whole tenant" in (await office.get(done.location)).text
+    assert "B With its 1 parcel view add edit Contributor on the whole tenant" in (await office.get(done.location)).text
     await office.post("/admin/grants/", ids=grant.id, step="delete", confirmed="yes")
     assert (await (await world.as_("nobody")).get("Farm/")).status == 403
 

@@ -6,7 +6,7 @@ import pytest
 from msgspec.structs import replace
 
 from gatekeeper.core.auth import links
-from gatekeeper.core.directory import tenants, users
+from gatekeeper.core.directory import grants, tenants, users
 from gatekeeper.handlers.pages.base import LEAVING_POLICY, SESSION_COOKIE
 from tests.handlers.pages.probing import NEW_PASSWORD
 from tests.handlers.pages.visitor import Visitor, signed_in
@@ -175,3 +175,26 @@ async def test_a_password_link_dies_with_time_or_with_its_makers_say(world):
     for secret in secrets.values():
         page = await Visitor(world).post(f"/set-password/?token={secret}", **TWICE)
         assert (page.status, "has expired" in page.text) == (404, True)
+
+
+async def test_only_the_right_password_learns_that_access_has_ended(make_world):
+    world = await make_world(login={"throttle_attempts": 3, "targets": {"FarmCalendar": "https://fc.example/"}})
+    unknown = await Visitor(world).log_in("unknown", password="wrong")
+    for name, change in (("viewer", {"expires_at": "2020-01-01"}), ("editor", {"active": False})):
+        await world.change(users.update, world.user(name).id, change)
+        wrong, right = await Visitor(world).log_in(name, password="wrong"), await Visitor(world).log_in(name)
+        assert (wrong.status, wrong.text) == (unknown.status, unknown.text)
+        assert "your access has ended" in right.text and SESSION_COOKIE not in right.cookies
+        answer = await world.anonymous.post("/api/login/", {"username": name, "password": PASSWORD})
+        assert (answer.status, answer.json["code"], answer.json["detail"] in wrong.text) == (
+            401,
+            "no_active_account",
+            True,
+        )
+        throttled = await Visitor(world).log_in(name)
+        assert throttled.status == 429 and "ended" not in throttled.text
+
+    [grant] = world.view.grants.where(user_id=world.user("plot").id)
+    await world.change(grants.update, grant.id, {"expires_at": "2020-01-01"})
+    assert "your access has ended" in (await Visitor(world).log_in("plot", next="FarmCalendar")).text
+    assert "It lasted until 2020-01-01" in (await (await signed_in(world, "plot")).get("/account/")).text

@@ -66,9 +66,14 @@ class Invitations(Section[Invitation]):
 
     def cells(self, record: Invitation) -> list[Cell]:
         guest = self.view.users.get(record.user_id)
+        renewal = (
+            f"Its holder can renew it until {when(record.renewable_until, self.page.zone)}"
+            if record.renewable_until
+            else ""
+        )
         return [
             Cell(record.email or "No email", note=f"Confirms {guest.username}" if guest else ""),
             self.tenant_cell(record.tenant_id),
             Cell("" if guest else until(record.guest_expires_at, self.page.zone)),
-            Cell(when(record.expires_at, self.page.zone)),
+            Cell(when(record.expires_at, self.page.zone), note=renewal),
         ]
