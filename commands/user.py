@@ -11,16 +11,20 @@ from typing import BinaryIO
 
 from gatekeeper.commands import terminal
 from gatekeeper.core import ends, waits
+from gatekeeper.core.access import lacking
 from gatekeeper.core.auth import lost_device, passkeys, second_factor, throttle
 from gatekeeper.core.directory import listing, users
 from gatekeeper.core.directory.authority import Authority, can_sign_in
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.files import text
+from gatekeeper.core.files.headings import Choices
 from gatekeeper.core.gateway import Gateway, open_gateway
 from gatekeeper.core.mail.mailer import Queued
 from gatekeeper.core.memory.draft import COMMAND_LINE, Draft
 from gatekeeper.core.settings.schema import Settings
 from gatekeeper.core.transfer import names, user_table
+from gatekeeper.core.transfer.members import columns
+from gatekeeper.core.transfer.members.plan import Options
 from gatekeeper.stores.records import User
 
 _SIMPLE = {
@@ -50,13 +54,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add.add_argument(
         "--may-register", metavar="SERVICE", action="append", default=[], help="may register its routes; repeatable"
     )
-    verbs.add_parser("list", help="list users").add_argument("--tenant", metavar="CODE", help="only this tenant's")
+    show = verbs.add_parser("list", help="list users")
+    show.add_argument("--tenant", metavar="CODE", help="only this tenant's")
+    show.add_argument("--without", choices=("access", "password"), help="only those who have none")
     mail = verbs.add_parser("mail-link", help="mail users a link that sets their password")
     mail.add_argument("names", metavar="NAME", nargs="*", help="a user's name or email")
     mail.add_argument("--failed", action="store_true", help="all whose last link could not be sent")
-    load = verbs.add_parser("import", help="create users from a spreadsheet: all of its rows, or none")
-    load.add_argument("file", metavar="FILE", type=Path, help="CSV, .xlsx or .ods, with at least the column username")
+    load = verbs.add_parser("import", help="add a spreadsheet's users and their farms: all of its rows, or none")
+    load.add_argument("file", metavar="FILE", type=Path, help="CSV, .xlsx or .ods, with the column username or email")
     load.add_argument("--tenant", metavar="CODE", default="", help="the tenant of the rows that name none")
+    load.add_argument("--role", metavar="NAME", default="", help="for the rows with a farm and no role; else Viewer")
+    load.add_argument(
+        "--column", metavar="HEADING=COLUMN", action="append", default=[], help="what a heading stands for; repeatable"
+    )
+    load.add_argument("--sheet", metavar="NAME", default="", help="the workbook's sheet to read")
+    load.add_argument("--dates", choices=("day-first", "month-first"), default="", help="how to read 01/02/2027")
+    load.add_argument("--skip-row", metavar="N", type=int, action="append", default=[], help="leave it out; repeatable")
+    load.add_argument("--skip-hidden", action="store_true", help="leave out the workbook's hidden rows")
     load.add_argument("--encoding", metavar="NAME", help="the CSV file's code page, such as windows-1250")
     load.add_argument("--links", metavar="FILE", type=Path, help="write the password links to this new CSV file")
     load.add_argument("--mail", action="store_true", help="mail the password links to those who have an email")
@@ -122,7 +136,8 @@ async def _list(gateway: Gateway, arguments: argparse.Namespace) -> None:
     view = gateway.state.view
     tenant_id = names.tenant(view, arguments.tenant).id if arguments.tenant else None
     rows = [("NAME", "EMAIL", "TENANT", "KIND", "STATE")]
-    for user in listing.search(Authority(view, COMMAND_LINE), view.users, tenant_id=tenant_id):
+    authority = Authority(view, COMMAND_LINE)
+    for user in lacking.only(authority, listing.search(authority, view.users, tenant_id=tenant_id), arguments.without):
         tenant = view.tenants.get(user.tenant_id)
         if not can_sign_in(view, user):
             state = "ended" if user.active and ends.has_ended(user) else "disabled"
@@ -135,29 +150,32 @@ async def _list(gateway: Gateway, arguments: argparse.Namespace) -> None:
 async def _import(gateway: Gateway, arguments: argparse.Namespace) -> None:
     settings, dry_run = gateway.settings, arguments.dry_run
     data = text.read_bytes(arguments.file, settings.limits.file_bytes)
-    table = await asyncio.to_thread(user_table.read, data, str(arguments.file), arguments.encoding)
+    choices = Choices(columns.chosen(arguments.column), arguments.sheet, arguments.skip_row, arguments.skip_hidden)
+    reading = user_table.Reading(arguments.encoding, choices, arguments.dates)
+    table = await asyncio.to_thread(user_table.look_at, data, str(arguments.file), reading)
+    options = Options(
+        tenant=arguments.tenant, role=arguments.role, tenant_admins=arguments.tenant_admins, by_mail=arguments.mail
+    )
     for note in table.notes:
         print(note, file=sys.stderr)
     with _links_file(None if dry_run else arguments.links) as file:
-        outcome = await user_table.import_users(
-            gateway,
-            COMMAND_LINE,
-            table,
-            arguments.tenant_admins,
-            dry_run,
-            terminal.HashingProgress(),
-            arguments.tenant,
-            arguments.mail,
+        outcome = await user_table.import_members(
+            gateway, COMMAND_LINE, table, options, dry_run, progress=terminal.HashingProgress()
         )
         if file:
             file.write(outcome.links_as_csv(settings.server.url))
     for note in outcome.notes:
         print(note, file=sys.stderr)
-    for user in outcome.created:
-        kind = f"{'' if user.active else 'disabled '}{users.kind_of(user)}"
-        details = (user.username, user.email and f"<{user.email}>", user.first_name, user.last_name)
-        print("create", kind, *filter(None, details))
-    terminal.print_outcome(len(outcome.created), dry_run)
+    for entry in outcome.plan.entries:
+        user = entry.user
+        if entry.is_new:
+            kind = f"{'' if user.active else 'disabled '}{users.kind_of(user)}"
+            until = user.expires_at and f"until {ends.last_day(user.expires_at)}"
+            details = (user.username, user.email and f"<{user.email}>", user.first_name, user.last_name, until)
+            print("create", kind, *filter(None, details))
+        for change in entry.changes:
+            print(f"  {user.username}: {change}")
+    terminal.print_outcome(sum(entry.is_new + len(entry.changes) for entry in outcome.plan.entries), dry_run)
     if links := outcome.links(settings.server.url):
         lifetime = waits.lifetime(settings.login.link_hours * 3600)
         print(f"Send each user their password link. It works once, within {lifetime}.")

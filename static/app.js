@@ -48,6 +48,15 @@ for (const master of all("[data-all]")) {
   count();
 }
 
+// After another choice, what an import's preview shows is no longer what it would store.
+for (const form of all("[data-previews]")) {
+  form.addEventListener("input", () => {
+    form.querySelector("[name=plan]")?.remove();
+    form.querySelector("[name=preview]").classList.add("primary");
+    form.querySelector("output").textContent = "See what your choices change.";
+  });
+}
+
 // The granting page, and the page that adds a group's members
 
 const granting = document.querySelector("[data-granting], [data-picking]");
@@ -106,6 +115,8 @@ function searchWhileTyping(finder) {
 
 if (granting) {
   granting.addEventListener("change", summarise);
+  // Back must not bring up the last grant's ticks: the next farm would go to that person too.
+  addEventListener("pageshow", (event) => event.persisted && location.replace(location.pathname + location.search));
   all("[data-finds]", granting).forEach(searchWhileTyping);
   summarise();
 }

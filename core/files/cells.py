@@ -6,6 +6,7 @@ The libraries that read both kinds give values without their formats, and an err
 import posixpath
 import re
 from collections.abc import Iterator
+from datetime import date, timedelta
 from functools import lru_cache
 from itertools import product
 from typing import NamedTuple
@@ -15,7 +16,8 @@ from zipfile import ZipFile
 Cell = str | dict[str, str]  # its text, or the fields of workbook.Unclear
 
 _ERROR, _NO_RESULT, _NOT_TEXT = ({"kind": kind} for kind in ("error", "formula", "format"))
-_BUILT_IN_FORMATS = {"0": "General", "1": "0", "49": "@"}  # the others are dates, fractions and the like
+# The others are times, fractions and the like.
+_BUILT_IN_FORMATS = {"0": "General", "1": "0", "49": "@"} | dict.fromkeys(("14", "15", "16", "22"), "d-m-y")
 _FORMAT_PART = re.compile(r'"[^"]*"|[\\_*].|\[[^\]]*\]|.', re.S)
 _DECORATION = re.compile(r"_.|\[(black|blue|cyan|green|magenta|red|white|yellow|color ?\d+|\$-[0-4]?\w{1,3})\]", re.I)
 _ESCAPE = re.compile(r"_x(?!D[89A-F])([0-9A-F]{4})_", re.I)
@@ -25,6 +27,7 @@ class Placed(NamedTuple):
     row: int  # from 1, as the column
     column: int
     cell: Cell
+    hidden: bool  # its row is
 
 
 class Spread(NamedTuple):
@@ -74,6 +77,10 @@ def _digits(stored: str) -> str | None:
     return str(int(number)) if abs(number) < 1e15 and number.is_integer() else None
 
 
+def _date(stored: str) -> Cell:
+    return {"kind": "date", "text": stored[:10]}
+
+
 class _Xlsx:
     def __init__(self, archive: ZipFile) -> None:
         self._archive = archive
@@ -82,6 +89,7 @@ class _Xlsx:
         self._texts: list[str] = []
         self._formats = {"0": "General"}  # by the number of a style
         self._is_uncalculated = False
+        self._day_zero = date(1899, 12, 30)
         for _, kind, path in self._related(self._book):
             if kind == "sharedStrings" and path in self._parts:
                 self._texts = [_rich_text(item) for item in self._read(path, "si")]
@@ -109,7 +117,9 @@ class _Xlsx:
 
     def sheets(self) -> Iterator[tuple[str, Content]]:
         paths = {key: path for key, kind, path in self._related(self._book) if kind == "worksheet"}
-        listed = [dict(element.attrib) for element in self._read(self._book, "sheet", "calcPr")]
+        listed = [dict(element.attrib) for element in self._read(self._book, "sheet", "calcPr", "workbookPr")]
+        if any(entry.get("date1904") in ("1", "true") for entry in listed):
+            self._day_zero = date(1904, 1, 1)
         self._is_uncalculated = any(entry.get("fullCalcOnLoad") in ("1", "true") for entry in listed)
         for entry in listed:
             if entry.get("id") in paths and entry.get("state", "visible") == "visible":
@@ -125,7 +135,7 @@ class _Xlsx:
             for stored in element.findall("c"):
                 row, column = _place(stored.attrib["r"]) if "r" in stored.attrib else (row, column + 1)
                 if cell := self._shown(stored):
-                    yield Placed(row, column, cell)
+                    yield Placed(row, column, cell, element.get("hidden") in ("1", "true"))
                 if cell is _NO_RESULT and (formula := stored.find("f[@t='array'][@ref]")) is not None:
                     yield _area(formula.attrib["ref"])
 
@@ -143,6 +153,12 @@ class _Xlsx:
             return ""
         if kind in ("s", "str", "inlineStr"):
             return _as_formatted_text(self._texts[int(value)] if kind == "s" else _unescaped(value), code)
+        if kind == "b":
+            return {"kind": "truth", "text": "true" if value in ("1", "true") else "false"}
+        if kind == "d":
+            return _date(value)
+        if kind == "n" and {"d", "D"} & set(_sections(code)[0]) and 0 < float(value) < 10**6:
+            return _date((self._day_zero + timedelta(int(float(value)))).isoformat())
         digits = _digits(value) if kind == "n" else None
         return (digits and _as_formatted_number(digits, code)) or _NOT_TEXT
 
@@ -208,7 +224,7 @@ def _as_formatted_number(digits: str, code: str) -> str | None:
 
 def _ods_sheets(archive: ZipFile) -> Iterator[tuple[str, Content]]:
     hidden, row = set(), 0
-    runs: list[tuple[range, range, Cell]] = []  # of like cells. A table's name is known only at its end
+    runs: list[tuple[range, range, Cell, bool]] = []  # of like cells. A table's name is known only at its end
     spreads: list[Spread] = []
     for element in _elements(archive, "content.xml", "style", "table", "table-row"):
         if element.tag == "table-row":
@@ -216,7 +232,7 @@ def _ods_sheets(archive: ZipFile) -> Iterator[tuple[str, Content]]:
             for stored in element:
                 columns = range(column + 1, column + 1 + int(stored.get("number-columns-repeated", 1)))
                 if cell := _ods_cell(stored):
-                    runs.append((rows, columns, cell))
+                    runs.append((rows, columns, cell, element.get("visibility", "visible") != "visible"))
                     spanned = "number-matrix-{}-spanned" if cell is _NO_RESULT else "number-{}-spanned"
                     height, width = (int(stored.get(spanned.format(way), 1)) for way in ("rows", "columns"))
                     if height * width > 1:
@@ -231,9 +247,9 @@ def _ods_sheets(archive: ZipFile) -> Iterator[tuple[str, Content]]:
             hidden.add(element.attrib["name"])
 
 
-def _ods_content(runs: list[tuple[range, range, Cell]], spreads: list[Spread]) -> Content:
-    for rows, columns, cell in runs:
-        yield from (Placed(row, column, cell) for row, column in product(rows, columns))
+def _ods_content(runs: list[tuple[range, range, Cell, bool]], spreads: list[Spread]) -> Content:
+    for rows, columns, cell, hidden in runs:
+        yield from (Placed(row, column, cell, hidden) for row, column in product(rows, columns))
     yield from spreads
 
 
@@ -247,6 +263,10 @@ def _ods_cell(cell: Element) -> Cell:
         return _NO_RESULT
     if kind in ("string", "void"):
         return _NOT_TEXT if cell.get("string-value") and not shown else shown or ""
+    if kind == "boolean":
+        return {"kind": "truth", "text": cell.get("boolean-value", "?")}
+    if kind == "date" and "date-value" in cell.attrib:
+        return _date(cell.attrib["date-value"])
     if not (digits := _digits(cell.attrib["value"]) if kind == "float" else None):
         return _NOT_TEXT
     if shown is None:

@@ -1,8 +1,16 @@
 """Gathers what is wrong with a file, so that one reading reports all of it."""
 
+from collections.abc import Sequence
+
 from gatekeeper.core.errors import Mistakes
 
 MOST = 100
+
+
+def in_rows(lines: Sequence[int]) -> str:
+    """Such as "Rows 4, 9", to begin a message with."""
+    more = f" and {len(lines) - 10:,} more" if len(lines) > 10 else ""
+    return f"Row{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:10]))}{more}"
 
 
 class MistakeList:

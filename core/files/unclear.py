@@ -20,8 +20,8 @@ _ERROR = re.compile(
 
 
 class Unclear(Struct, frozen=True):
-    kind: Literal["error", "formula", "format", "merged"]
-    text: str = ""  # of the cell that it is merged with
+    kind: Literal["error", "formula", "format", "date", "truth", "merged"]
+    text: str = ""  # such as "2027-10-31" or "true", or that of the cell that it is merged with
 
     def at(self, row: int, index: int) -> str:
         """What is wrong, and where. The cell is never quoted: it may be a password."""
@@ -29,7 +29,7 @@ class Unclear(Struct, frozen=True):
         while number:
             number, letter = divmod(number - 1, 26)
             letters = chr(ord("A") + letter) + letters
-        return f"in cell {letters}{row} {_PROBLEMS[self.kind]}"
+        return f"in cell {letters}{row} {_PROBLEMS['format' if self.kind in ('date', 'truth') else self.kind]}"
 
 
 def unless_error(cell: str | Unclear) -> str | Unclear:

@@ -17,13 +17,13 @@ MOST_SECONDS = 60
 MOST_PARTS = 10_000
 
 Rows = list[tuple[int, list[str | None]]]  # those that are not empty, each with its number. None is not text.
-ShownRows = list[tuple[int, list[str | Unclear]]]
+ShownRows = list[tuple[int, list[str | Unclear], bool]]  # and with whether it is hidden
 
 
 def read(data: bytes, name: str, first_rows: int = workbook_process.MOST_ROWS) -> dict[str, Rows]:
     """`read_shown`, without the reasons why cells are unclear."""
     return {
-        title: [(number, [cell if isinstance(cell, str) else None for cell in row]) for number, row in rows]
+        title: [(number, [cell if isinstance(cell, str) else None for cell in row]) for number, row, _ in rows]
         for title, rows in read_shown(data, name, first_rows).items()
     }
 

@@ -139,13 +139,15 @@ def main() -> int:
     return 0
 
 
-def _rows(content: Content, first_rows: int) -> list[tuple[int, list[Cell]]]:
-    """Those that hold something of their own, each with its number."""
+def _rows(content: Content, first_rows: int) -> list[tuple[int, list[Cell], bool]]:
+    """Those that hold something of their own, each with its number and whether it is hidden."""
+    hidden: dict[int, bool] = {}
     rows: dict[int, dict[int, Cell]] = {}
     spreads, height, width, covered = [], 0, 0, 0
     for item in content:
         if isinstance(item, Placed):
             rows.setdefault(item.row, {})[item.column] = item.cell
+            hidden[item.row] = item.hidden
             height, width = max(height, item.row), max(width, item.column)
             _require(height <= MOST_ROWS and height * width <= MOST_CELLS)
         else:
@@ -160,7 +162,7 @@ def _rows(content: Content, first_rows: int) -> list[tuple[int, list[Cell]]]:
             if row in rows and (row, column) != (top, left):
                 rows[row][column] = cover
     numbers = sorted(rows)[:first_rows]
-    return [(row, [rows[row].get(column + 1, "") for column in range(max(rows[row]))]) for row in numbers]
+    return [(row, [rows[row].get(column + 1, "") for column in range(max(rows[row]))], hidden[row]) for row in numbers]
 
 
 if __name__ == "__main__":

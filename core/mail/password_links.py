@@ -1,15 +1,18 @@
 """Password links by mail: from an admin, and for whoever has forgotten theirs."""
 
+import codecs
 import secrets
 from collections.abc import Iterable
 from contextlib import suppress
 
+from msgspec import Struct
 from msgspec.structs import replace
 
 from gatekeeper.core.auth import links
 from gatekeeper.core.auth.throttle import LinkThrottle
-from gatekeeper.core.directory.authority import Authority
-from gatekeeper.core.errors import Unavailable
+from gatekeeper.core.directory.authority import Authority, can_sign_in
+from gatekeeper.core.errors import Invalid, Unavailable
+from gatekeeper.core.files import spreadsheet
 from gatekeeper.core.mail import letters, unsent
 from gatekeeper.core.mail.letters import Letter
 from gatekeeper.core.mail.mailer import Mailer, Queued
@@ -20,7 +23,24 @@ from gatekeeper.stores.records import User
 
 ASKED_SECONDS = 3600  # how long a link that anyone can ask for lasts, at most
 LONGEST_DELAY_SECONDS = 2.0
+MOST_AT_ONCE = 1000
 _LONGEST_NAME = 1000  # no account's is longer
+
+
+class Issued(Struct):
+    """New links for several users."""
+
+    letters: list[Letter] = []
+    secrets: list[tuple[User, str]] = []  # of the links that the admin must pass on
+    passed_over: list[User] = []
+
+    def links(self, public_url: str) -> list[tuple[User, str]]:
+        return [(user, public_url + links.path(secret)) for user, secret in self.secrets]
+
+
+def as_csv(linked: Iterable[tuple[User, str]]) -> bytes:
+    rows = [(user.username, user.email, user.first_name, user.last_name, link) for user, link in linked]
+    return codecs.BOM_UTF8 + spreadsheet.write([("username", "email", "first_name", "last_name", "link"), *rows])
 
 
 class PasswordLinks:
@@ -36,6 +56,35 @@ class PasswordLinks:
         secret = links.for_password(draft, user_id, hours, by_mail=True)
         user, link = draft.users[user_id], self._mailer.link(links.path(secret))
         return letters.password_link(user, link, hours * 3600, self._mailer.language_for(user))
+
+    def issue(self, draft: Draft, users: Iterable[User], by_mail: bool) -> Issued:
+        """A link for each. With `by_mail`, it is in a letter for those who can get one."""
+        issued = Issued()
+        for user in users:
+            if by_mail and not links.why_no_mail(draft, user):
+                issued.letters.append(self.letter_for(draft, user.id))
+            else:
+                issued.secrets.append((user, links.for_password(draft, user.id, self._settings.link_hours)))
+        return issued
+
+    def issue_again(self, draft: Draft, user_ids: Iterable[str], by_mail: bool) -> Issued:
+        """As `issue`, for an admin's pick from a list. It passes over the admin, and those who cannot sign in."""
+        authority, ids = Authority.of(draft), dict.fromkeys(user_ids)
+        if by_mail:
+            self._mailer.require_set_up()
+        if not 0 < len(ids) <= MOST_AT_ONCE:
+            raise Invalid.field("user_ids", f"Choose between 1 and {MOST_AT_ONCE:,} users.")
+        chosen = [authority.find(draft.users, user_id, "user_ids") for user_id in ids]
+        due = {user.id: user for user in chosen if can_sign_in(draft, user) and user.id != draft.actor.user_id}
+        issued = self.issue(draft, due.values(), by_mail)
+        issued.passed_over = [user for user in chosen if user.id not in due]
+        return issued
+
+    async def send_again(self, actor: Actor, user_ids: list[str], by_mail: bool) -> Issued:
+        issued = await self._state.change(actor, self.issue_again, user_ids, by_mail)
+        if issued.letters:
+            await self._mailer.send(*issued.letters)
+        return issued
 
     async def send(self, actor: Actor, user_ids: Iterable[str]) -> list[Queued]:
         """To all of them, or to none."""

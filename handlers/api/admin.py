@@ -9,6 +9,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from gatekeeper.core import ends
+from gatekeeper.core.access import lacking
 from gatekeeper.core.auth.oidc_server import clients
 from gatekeeper.core.directory import grants, groups, listing, roles, services, tenants, users
 from gatekeeper.core.directory.authority import Authority
@@ -41,6 +42,10 @@ class PageQuery(Struct):
     offset: Offset = 0
 
 
+class UserQuery(PageQuery):
+    without: lacking.Lack | None = None
+
+
 class UserWithPassword(users.UserFields, total=False):
     password: str
 
@@ -54,6 +59,7 @@ class Collection(Struct, frozen=True):
     create: Callable[..., Record]
     update: Callable[..., Record]
     delete: Callable[[Draft, str], None]
+    query: type[PageQuery] = PageQuery
 
 
 def _update_user(draft: Draft, user_id: str, fields: Any, password_hash: str = "") -> Record:
@@ -64,7 +70,7 @@ def _update_user(draft: Draft, user_id: str, fields: Any, password_hash: str = "
 
 COLLECTIONS = [
     Collection("tenants", records.Tenant, tenants.TenantFields, tenants.create, tenants.update, tenants.delete),
-    Collection("users", records.User, UserWithPassword, users.create, _update_user, users.delete),
+    Collection("users", records.User, UserWithPassword, users.create, _update_user, users.delete, UserQuery),
     Collection("groups", records.Group, groups.GroupFields, groups.create, groups.update, groups.delete),
     Collection("roles", records.Role, roles.RoleFields, roles.create, roles.update, roles.delete),
     Collection("grants", records.Grant, grants.GrantFields, grants.create, grants.update, grants.delete),
@@ -123,9 +129,12 @@ class AdminHandler(ApiHandler):
         names = (fields.get(name, getattr(before, name, "")) for name in ("username", "email"))
         return fields, await self.gateway.passwords.hash_new(password, *names)
 
-    def reply_page(self, table: Table[R], shown: Callable[[R], object]) -> None:
-        query = self.parse_query(PageQuery)
-        self.reply(self.page_of(listing.search(self.authority, table, query.search, query.tenant_id), query, shown))
+    def reply_page(self, table: Table[R], shown: Callable[[R], object], shape: type[PageQuery] = PageQuery) -> None:
+        query = self.parse_query(shape)
+        found: list[Any] = listing.search(self.authority, table, query.search, query.tenant_id)
+        if isinstance(query, UserQuery):
+            found = lacking.only(self.authority, found, query.without)
+        self.reply(self.page_of(found, query, shown))
 
     def page_of(self, found: list[T], query: Any, shown: Callable[[T], object]) -> Page[object]:
         """`query` has a limit and an offset."""
@@ -143,10 +152,10 @@ def handlers_for(collection: Collection) -> tuple[type[AdminHandler], type[Admin
     shown = _shown_type(collection.record_type)
 
     class Many(AdminHandler):
-        @operation(query=PageQuery, answer=Page[shown])  # type: ignore[valid-type]
+        @operation(query=collection.query, answer=Page[shown])  # type: ignore[valid-type]
         def get(self) -> None:
             """List them, by name, a page at a time."""
-            self.reply_page(self.table, self.shown)
+            self.reply_page(self.table, self.shown, collection.query)
 
         @operation(body=collection.fields, answer=shown, statuses=(201,))
         async def post(self) -> None:

@@ -103,7 +103,7 @@ async def test_import_reads_what_excel_saves(world, command, tmp_path):
     assert (await command("user", "import", "users.csv", "--tenant-admins")).returncode == 0
     assert await login(world, "zoë") == 200
     again = await command("user", "import", "users.csv")
-    assert (again.returncode, again.stderr.splitlines()[-1]) == (1, "Row 4: 'zoë' is already taken.")
+    assert (again.returncode, again.stdout) == (0, "Nothing to change.\n")
 
 
 async def test_import_asks_for_the_encoding_and_prints_password_links(world, command, tmp_path):

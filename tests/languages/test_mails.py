@@ -87,8 +87,9 @@ async def test_an_admin_chooses_for_those_who_are_new(world, server):
 async def test_every_choice_for_an_import_outlasts_the_question_about_its_encoding(world, server):
     admin, path = await signed_in(world, "admin"), "/admin/users/import/"
     file = "username;surname;email\r\njoanna;Dąbrowska;joanna@example.org\r\n".encode("cp1250")
-    question = await admin.upload(path, file, tenant_id=world.tenant_id("bees"), by_mail="on", language="pl")
-    switches = {"by_mail", "tenant_admins", "dry_run"}  # which a form sends only if they are on
-    assert {*(await admin.get(path)).form("Import"), *switches} - {"file"} <= set(question.form("Import"))
-    await admin.post(path, **question.form("Import") | {"encoding": "windows-1250"})
+    question = await admin.upload(
+        path, file, tenant_id=world.tenant_id("bees"), by_mail="on", language="pl", preview="yes"
+    )
+    preview = await admin.post(path, **question.form("Preview") | {"encoding": "windows-1250"})
+    await admin.post(path, **preview.form("Import") | {"columns": ["username", "last_name", "email"]})
     assert await last_mail(world, server) == ("pl", "Wybierz swoje hasło")

@@ -163,3 +163,12 @@ async def test_a_forgotten_password_in_a_browser(make_world, server, open_tab):
     await expect(tab.get_by_role("status")).to_contain_text("Your password is set")
     await log_in(tab, f"{world.url}/login/", "viewer", NEW_PASSWORD)
     assert tab.url == f"{world.url}/account/"
+
+
+async def test_ticked_users_get_their_links_by_mail_if_they_can(world, server):
+    admin, url = await signed_in(world, "olives_admin"), "/admin/users/password-links/"
+    await world.apply(users=[{"username": "offline", "tenant": "olives"}])
+    question = await admin.post(url, ids=[world.user(name).id for name in ("viewer", "offline", "olives_admin")])
+    page = await admin.confirm(url, question)
+    await world.gateway.mailer.finish()
+    assert ([mail["To"] for mail in server.mails], page.text.count("?token=")) == (["viewer@example.org"], 1)

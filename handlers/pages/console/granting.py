@@ -82,6 +82,7 @@ class GrantPage(FormPage):
             back = f"/admin/guests/{guest.id}/"
         told = [f"Made {counted(made, 'grant')}."] if made else []
         told += [f"Changed the end of {counted(changed, 'grant')} that existed."] if changed else []
+        back += f"{'&' if '?' in back else '?'}granted={self.view.roles[role_id].tenant_id}"  # for Grant another
         self.go(back, " ".join(told) or "All of that was granted already.")
 
 

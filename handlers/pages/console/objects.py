@@ -26,7 +26,7 @@ class SectionPage(PageHandler):
 
     def found(self) -> list[Any]:
         tenant_id = chosen_tenant_id(self) if self.section.by_tenant else None
-        return listing.search(self.authority, self.section.table, self.asked("q"), tenant_id)
+        return self.section.filtered(listing.search(self.authority, self.section.table, self.asked("q"), tenant_id))
 
 
 class ListPage(SectionPage, FormPage):

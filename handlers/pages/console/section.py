@@ -53,6 +53,7 @@ class Section(Generic[R]):
     new_label: ClassVar[str] = ""  # of the button above the list; empty if objects are not made here
     new_path: ClassVar[str] = ""  # where that button leads, if not to new/
     tabs: ClassVar[tuple[str, ...]] = ()  # the names of the sections that share a place in the navigation
+    lacks: ClassVar[Options] = ()  # what its list can be filtered by, as "without"
     exports: ClassVar[bool] = True
     pages: ClassVar[tuple[str, ...]] = ("new", "edit")
     template: ClassVar[str] = "console/object.html"
@@ -90,6 +91,10 @@ class Section(Generic[R]):
     def extras(self, record: R) -> dict[str, Any]:
         """More values for `template`."""
         return {}
+
+    def filtered(self, found: list[R]) -> list[R]:
+        """Those that the list's own filter lets through."""
+        return found
 
     def places(self) -> list[tuple[str, str]]:
         """Farms and parcels to offer above the list, each as its name and its id."""

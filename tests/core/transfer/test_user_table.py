@@ -29,11 +29,11 @@ async def test_an_imported_user_signs_in(world, tenant_admins):
 async def test_every_bad_row_is_named_and_no_row_is_stored(world):
     rows = {
         f"olivs,a,a@example.org,{PASSWORD}": "Did you mean olives?",
-        f"olives,ZOE,b@example.org,{PASSWORD}": "'ZOE' is already taken",
+        f"olives,PLOT,b@example.org,{PASSWORD}": "'PLOT' is already taken",
         f"olives,c,viewer@example.org,{PASSWORD}": "'viewer@example.org' is already taken",
         f"olives,d,nowhere,{PASSWORD}": "Enter an email address",
         "olives,e,e@example.org,tiny": "at least 10 characters",
-        "olives,,f@example.org": "It has no username.",
+        "olives,,,,Fay": "It has no username or email.",
         f"olives,g,g@example.org, {PASSWORD}": "begins or ends with a space",
         f"olives,h\u200b,h@example.org,{PASSWORD}": "username holds a line break or an invisible character",
         "olives,i,i@example.org,1.23457E+11": "a spreadsheet has rounded",
@@ -49,7 +49,9 @@ async def test_every_bad_row_is_named_and_no_row_is_stored(world):
 
 async def test_a_tenant_admin_learns_nothing_of_another_tenant(world):
     with pytest.raises(Mistakes) as raised:
-        await load(world, ZOE, ZOE.replace("Olives", "olivs"), actor=Actor("bees_admin", world.user("bees_admin").id))
+        await load(
+            world, ZOE, ZOE.replace("Olives,zoe", "olivs,zed"), actor=Actor("bees_admin", world.user("bees_admin").id)
+        )
     assert raised.value.lines == ["Row 2: There is no tenant 'Olives'.", "Row 3: There is no tenant 'olivs'."]
 
 

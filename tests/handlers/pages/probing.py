@@ -4,6 +4,7 @@ The fields that a page takes are found by watching what its handler reads, and t
 So a new route or field is probed without being listed. If it needs a value to succeed, add one to `sensible`.
 """
 
+import base64
 import re
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
@@ -126,6 +127,7 @@ class Prober:
             "service_id": "FC",
             "role_id": own["role"],
             "user_id": own["user"],
+            "user_ids": [own["user"]],
             "scope_type": "farm",
             "scope_id": own["farm"],
             "farm_ids": [own["farm"]],
@@ -169,11 +171,13 @@ class Prober:
     async def send(self, probe):
         """The answer, and each record that it changed, as before and after. Those changes are then undone."""
         url = f"{probe.path}?{urlencode(probe.query, doseq=True)}"
+        table = f"tenant_code,username,email,password\n{probe.body['tenant_code']},new,new@example.org,{PASSWORD}"
         if probe.route not in PAGES:
             body = probe.body if probe.method in ("POST", "PUT", "PATCH") else None
+            if body and "/import/" in probe.path:
+                body = {"file": base64.b64encode(table.encode()).decode()} | body
             answer = Page(await self.client.request(probe.method, url, body))
         elif probe.method == "POST":
-            table = f"tenant_code,username,email,password\n{probe.body['tenant_code']},new,new@example.org,{PASSWORD}"
             form = {name: "" if value is None else value for name, value in probe.body.items()}
             answer = await self.visitor.upload(url, table, **form)
         else:

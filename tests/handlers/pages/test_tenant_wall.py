@@ -36,7 +36,7 @@ ROUTES = [
 FIELDS_BY_KINDS = {
     "tenant": "tenant tenant_id tenant_ids",
     "tenant_code": "tenant_code",
-    "user": "user_id remove",
+    "user": "user_id user_ids remove",
     "username": "user names person",
     "group": "group_id group_ids",
     "user group": "who",
@@ -46,12 +46,14 @@ FIELDS_BY_KINDS = {
     "username farm": "q search find_who find_where",
 }
 POINTERS = {name: kinds.split() for kinds, names in FIELDS_BY_KINDS.items() for name in names.split()}
-LISTS = {"tenant_ids", "group_ids", "service_ids", "services", "farm_ids"}
+LISTS = {"tenant_ids", "user_ids", "group_ids", "service_ids", "services", "farm_ids"}
 PLAIN = {
     *("name", "code", "username", "email", "first_name", "last_name", "proxy_name", "access", "actions", "days"),
     *("password", "current_password", "new_password", "again", "otp", "secret", "method", "body", "view_posts"),
     *("active", "read_only", "tenant_admin", "tenant_admins", "platform_admin", "may_register", "dry_run", "limited"),
     *("allow_encoded_slashes", "last_query_value", "basic_challenge", "scope_type", "step", "stay", "confirmed"),
+    *("file", "columns", "sheet", "previewed_sheet", "encoding", "dates", "skip_rows", "skip_hidden", "plan"),
+    *("preview", "role", "without", "all", "mail", "granted"),
     *("page", "limit", "offset", "category", "since", "until", "before"),
     *("expires_at", "waiting_since", "send_mail", "action"),
 }

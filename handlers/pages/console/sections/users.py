@@ -3,6 +3,7 @@
 from typing import Any
 
 from gatekeeper.core import ends
+from gatekeeper.core.access import lacking
 from gatekeeper.core.auth import common_passwords, throttle
 from gatekeeper.core.directory import users
 from gatekeeper.core.memory.draft import Draft
@@ -32,10 +33,15 @@ class Users(Section[User]):
     about = "People and programs that can sign in."
     when_empty = "Create a user, or import many from a spreadsheet."
     headings = ("Username", "Email", "Tenant", "Kind", "State")
+    lacks = (("access", "No access"), ("password", "No password"))
     steps = (
         *switches(users.update, "They cannot sign in, and their API keys stop working, until they are enabled again."),
         deletion(users.delete, "Their records in FarmCalendar stay."),
     )
+
+    def filtered(self, found: list[User]) -> list[User]:
+        lack: Any = self.page.asked("without")
+        return lacking.only(self.authority, found, lack if lack in dict(self.lacks) else None)
 
     def _is_throttled(self, record: User) -> bool:
         return throttle.is_throttled(self.view, self.page.gateway.settings.login, record.id)
