@@ -23,6 +23,13 @@ def optional(authority: Authority, settings: Settings) -> Iterator[Caution]:
         return
     if len(authority.view.tenants) <= 1:
         yield from about_materials(authority.view, "A second tenant would see the first one's")
+    if not settings.tokens.separate:
+        yield Caution(
+            "A user's token also works at a service's own port, for whoever can reach that.",
+            effect="Services get short-lived tokens of their own, and only admins are handed over to FarmCalendar's "
+            "pages. First read “Close the side door” in docs/deployment.md.",
+            setting="tokens.separate = true",
+        )
     if not (is_protected(settings.server.public_url) or settings.server.tls_certificate or settings.https.domain):
         yield Caution(
             "The gateway has no https address.",

@@ -1,16 +1,20 @@
 """Trouble shows with no user's request, and platform admins hear of it once."""
 
 import asyncio
+import tomllib
 
 import pytest
 from playwright.async_api import expect
 
 from gatekeeper.core.directory import services
-from gatekeeper.core.operations import alerts
+from gatekeeper.core.directory.authority import Authority
+from gatekeeper.core.memory.draft import SYSTEM
+from gatekeeper.core.operations import alerts, protections
 from gatekeeper.core.operations.health import HealthChecks
 from gatekeeper.stores.records import Certificate
 from tests.handlers.pages.test_browser import log_in, press
 from tests.handlers.pages.visitor import signed_in
+from tests.support.gateways import settings_for
 from tests.support.http import eventually
 from tests.support.mongod import on_both_stores
 
@@ -72,6 +76,17 @@ async def test_a_service_that_is_down_comes_first_for_those_who_may_know_of_it(m
     assert await titles(world) == []
 
 
+async def test_a_protection_is_listed_with_its_setting_until_that_is_set(world):
+    async def settings_named(name):
+        page = await (await signed_in(world, name)).get("/admin/protections/")
+        return [code["text"] for code in page.find("code") if " = " in code["text"]]
+
+    named = await settings_named("admin")
+    assert "tokens.separate = true" in named and await settings_named("olives_admin") == []
+    settings = settings_for("", **tomllib.loads("\n".join(named)))
+    assert list(protections.optional(Authority(world.view, SYSTEM), settings)) == []
+
+
 async def test_one_that_takes_connections_but_fails_its_users_is_asked_with_no_token(make_world, cleanup):
     world = await make_world(proxy={"connect_seconds": 0.5})
     service, checks = await hives(world, cleanup), HealthChecks(world.gateway)
@@ -107,6 +122,11 @@ async def test_each_trouble_is_mailed_once_over_gateways_restarts_and_flaps(
     lasting = alerts.LASTING_ROUNDS
     service.stop()
     assert await subjects_after(lasting - 1) == []
+    server.refused["admin@example.org"] = "550 Not now"
+    assert await subjects_after(lasting) == []
+    server.refused.clear()
+    assert await subjects_after(lasting) == []
+    monkeypatch.setattr(alerts, "RESEND_SECONDS", 0)
     assert await subjects_after(lasting) == ["Trouble: Hives is down"]
     assert server.mails[0].recipients == ["admin@example.org"]
     await service.start(cleanup)
