@@ -12,7 +12,7 @@ from typing import BinaryIO
 from gatekeeper.commands import terminal
 from gatekeeper.core import ends, waits
 from gatekeeper.core.access import lacking
-from gatekeeper.core.auth import lost_device, passkeys, second_factor, throttle
+from gatekeeper.core.auth import passkeys, second_factor, throttle
 from gatekeeper.core.directory import listing, users
 from gatekeeper.core.directory.authority import Authority, can_sign_in
 from gatekeeper.core.errors import Invalid
@@ -21,6 +21,7 @@ from gatekeeper.core.files.headings import Choices
 from gatekeeper.core.gateway import Gateway, open_gateway
 from gatekeeper.core.mail.mailer import Queued
 from gatekeeper.core.memory.draft import COMMAND_LINE, Draft
+from gatekeeper.core.operations import lost_device
 from gatekeeper.core.settings.schema import Settings
 from gatekeeper.core.transfer import names, user_table
 from gatekeeper.core.transfer.members import columns

@@ -1,1 +1,1 @@
-"""Backups, checks of services, and telling admins of trouble."""
+"""The routine of running a gateway: backups, checks of services, alerts, and lost devices."""

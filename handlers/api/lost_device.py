@@ -1,6 +1,6 @@
 """The remedy for a lost device, in the admin API."""
 
-from gatekeeper.core.auth import lost_device
+from gatekeeper.core.operations import lost_device
 from gatekeeper.handlers.api.base import ApiHandler, operation
 from gatekeeper.handlers.base import Access
 

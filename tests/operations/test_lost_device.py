@@ -3,6 +3,7 @@
 import pytest
 
 from gatekeeper.core.auth import api_keys, links
+from gatekeeper.core.directory import grants
 from gatekeeper.handlers.proxy.headers import APPS_COOKIE
 from gatekeeper.stores.records import Passkey, SecondFactor
 from tests.handlers.api.test_web_applications import SETTINGS, check, with_wiki
@@ -49,7 +50,9 @@ async def test_nothing_that_the_phone_holds_works_afterwards(way, make_world, cl
     assert all(await what_works())
     if way == "console":
         office, path = await signed_in(world, "olives_admin"), f"/admin/users/{user.id}/lost-device/"
+        await world.change(grants.update, world.view.grants.where(user_id=user.id)[0].id, {"may_share": True})
         question = await office.post(path)
+        assert "look at their shares" in question.text
         assert "3 sessions 1 API key" in question.text and all(await what_works())
         assert "password alone still signs in" in (await office.confirm(path, question)).notice
     elif way == "api":

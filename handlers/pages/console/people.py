@@ -3,9 +3,10 @@
 import re
 
 from gatekeeper.core import waits
-from gatekeeper.core.auth import links, lost_device, second_factor
+from gatekeeper.core.auth import links, second_factor
 from gatekeeper.core.directory import groups, users
 from gatekeeper.core.errors import Invalid, NotFound
+from gatekeeper.core.operations import lost_device
 from gatekeeper.handlers.base import Access
 from gatekeeper.handlers.pages.account import NewKeyPage
 from gatekeeper.handlers.pages.base import PageHandler

@@ -4,7 +4,7 @@ from gatekeeper.core.auth.second_factor import remove_as_admin
 from gatekeeper.core.memory import entries
 from gatekeeper.core.memory.draft import Draft
 from gatekeeper.core.memory.view import View
-from gatekeeper.stores.records import User
+from gatekeeper.stores.records import Grant, User
 
 
 def lock_out(draft: Draft, user_id: str) -> None:
@@ -23,8 +23,18 @@ def what_is_left(view: View, user: User) -> str:
     identity, advice = view.identities.get(user.id), []
     if user.password_hash:
         advice.append("Their password alone still signs in. If the device has it saved, give them a new one.")
+    elif not (identity and identity.subject):
+        advice.append("They need a password link to sign in again.")
     if user.email:
         advice.append("Have them sign it out of their mailbox, where password links arrive.")
     if identity and identity.subject:
         advice.append("End the device's session at the sign-in provider too.")
-    return " ".join(advice) or "They need a password link to sign in again."
+    if any(grant.may_share for grant in _grants_at_home(view, user)):
+        advice.append("Its finder could have shared their farm, so have them look at their shares.")
+    return " ".join(advice)
+
+
+def _grants_at_home(view: View, user: User) -> list[Grant]:
+    """What a host has granted is not for the user's own admins to know."""
+    grants = view.grants.where(tenant_id=user.tenant_id or "")
+    return [grant for grant in grants if grant.user_id == user.id or grant.group_id in user.group_ids]
