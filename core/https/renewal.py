@@ -72,9 +72,11 @@ class Renewal:
 
     def _tell_of_wait(self) -> None:
         record, seconds = certificates.record_for(self._state.view, self._https), self._seconds_left()
-        if record.tries and seconds > 0:
-            why = record.error or "An order is under way, or was cut off."
-            log.warning("No new certificate for %s. %s The next try is in %s.", record.domain, why, waits.wait(seconds))
+        name, wait = record.domain, waits.wait(seconds)
+        if seconds > 0 and record.error:
+            log.warning("No new certificate for %s. %s The next try is in %s.", name, record.error, wait)
+        elif seconds > 0 and record.tries:
+            log.info("An order for %s has begun. Unless another gateway ends it, the next try is in %s.", name, wait)
 
     async def _load(self) -> None:
         record = certificates.in_use(self._state.view, self._https)
@@ -94,13 +96,14 @@ class Renewal:
             await self._fail(begun, failure)
         except TimeoutError:
             await self._fail(begun, OrderFailed("The order took too long. Check port 80, and https.directory."))
-        except OSError as error:
-            await self._fail(begun, OrderFailed(f"The certificate cannot be loaded: {error}. Check https.directory."))
         except (asyncio.CancelledError, Unavailable):  # give the lease back, if that can be done at once
             with suppress(Unavailable, TimeoutError):
                 async with asyncio.timeout(1):
                     await self._state.change(SYSTEM, certificates.note, begun, challenge="", held_until=0)
             raise
+        except Exception:  # admins must hear of it too, before the old certificate ends
+            log.exception("Ordering a certificate failed.")
+            await self._fail(begun, OrderFailed("The gateway failed while it ordered one. Check its log."))
         else:  # the authority gives only a few a week, so this one must not be lost
             await insist(self._state, SYSTEM, lambda draft: certificates.succeed(draft, self._https, issued), math.inf)
 

@@ -21,7 +21,7 @@ import pytest
 from passlib.hash import django_pbkdf2_sha256
 
 from tests.support import mongod
-from tests.support.processes import Served, run, wait_for
+from tests.support.processes import Served, free_port, run, wait_for
 from tests.support.workbooks import xlsx
 
 PASSWORD = "a password for the smoke test"
@@ -79,6 +79,16 @@ def try_store(program, folder, store_url):
     return seconds
 
 
+def try_ordering(program, folder):
+    """From an authority that is not there: to find that out, the ACME library has to load."""
+    https = f"directory = 'https://127.0.0.1:{free_port()}/dir'\nhttp_port = {free_port()}"
+    Path(folder, "https.toml").write_text(f"store.url = 'sqlite:///https.db'\n[https]\n{https}")
+    flags = ("--config", "https.toml", "--domain", "farm.example.org", "--host", "127.0.0.1", "--port", "0")
+    with Served(folder, "serve", *flags, command=bare(program)) as served:
+        wait_for(lambda: "The next try" in served.output(), served.process)
+    assert "does not answer. Check https.directory" in served.output(), served.output()
+
+
 def try_losing_files(program, folder):
     """Removes all that the binary has unpacked, and then asks for what it had not yet loaded."""
     (temporary := Path(folder, "temporary")).mkdir()
@@ -111,6 +121,7 @@ def main(binary):
         try_demo(binary, folder)
         seconds = try_store(binary, folder, "sqlite:///store.db")
         try_losing_files(binary, folder)
+        try_ordering(binary, folder)
         print(f"{binary.name}: {size / 1e6:.1f} MB. The demo and SQLite work, and it was ready in {seconds:.2f} s.")
         if not (server := os.environ.get("MONGODB_URL") or start_mongod(Path(folder, "mongod"), stack)):
             print("MongoDB was NOT tried, as no mongod runs here. To try it, install one or set MONGODB_URL.")

@@ -184,6 +184,14 @@ async def test_one_that_is_issued_while_the_store_is_away_is_served_and_stored_l
     assert pebble.orders == before
 
 
+async def test_a_fault_of_the_gateways_own_is_stored_as_a_failure(pebble, store_url, monkeypatch):
+    monkeypatch.setattr(Order, "place", lambda order: 1 / 0)
+    with pytest.raises(AssertionError, match="ZeroDivisionError"):  # in the log
+        async with gateways.running(store_url, **settings(pebble)) as running:
+            await eventually(lambda: record(running).error)
+    assert "Check its log" in record(running).error
+
+
 class Authority(web.RequestHandler):
     def get(self, kind):
         if kind == "page":
