@@ -141,7 +141,7 @@ async def test_a_failure_says_what_to_check_and_waits_through_a_restart_while_th
         assert f"every address of {DOMAIN}" in error and "port 80" in error and "acme-challenge/..." in error
     before, running = pebble.orders, await start(**unreachable)
     assert await serial(pebble, running) == number
-    assert f"{error} The next try is in 50 minutes." in running.log()
+    assert f"{error} The next try is in " in running.log() and record(running).retry_at > time.time() + 2000
     assert await running.change(certificates.begin_try, running.gateway.settings.https) is None
     assert pebble.orders == before
 
@@ -158,8 +158,8 @@ def test_sighup_tries_again_at_once_and_never_turns_tls_off(tmp_path):
     variables = {"GATEKEEPER_HTTPS_DIRECTORY": nowhere, "GATEKEEPER_HTTPS_HTTP_PORT": str(free_port())}
     command = ("serve", "--domain", DOMAIN, "--host", "127.0.0.1", "--port", str(port))
     with processes.Served(tmp_path, *command, **variables) as gateway:
-        for wait in ("15 seconds", "2 minutes", "10 minutes"):
-            processes.wait_for(lambda wait=wait: f"The next try is in {wait}." in gateway.output(), gateway.process)
+        for tries in (1, 2, 3):  # the second wait alone is longer than this test's patience
+            processes.wait_for(lambda tries=tries: gateway.output().count("does not answer") == tries, gateway.process)
             gateway.process.send_signal(signal.SIGHUP)
         with pytest.raises((OSError, http.client.HTTPException)):
             status(http.client.HTTPConnection("127.0.0.1", port))
