@@ -2,6 +2,7 @@
 
 from urllib.parse import urlencode
 
+from gatekeeper.core.audit.trail import Concern
 from gatekeeper.core.auth.oidc_server import authorizations, protocol, requests
 from gatekeeper.core.auth.oidc_server.id_tokens import IdTokens
 from gatekeeper.core.auth.oidc_server.protocol import Arguments, OAuthError, Parameters
@@ -84,6 +85,10 @@ class AuthorizePage(ClientPage):
         self.set_status(refusal.status)
         back, again = self._address_of(denied.parameters), self._sign_in_path(request)
         self.render("oidc/refused.html", application=request.client.name, back=back, again=again)
+
+    def concern(self) -> Concern:
+        """A guest's refusal may name an application of their host, which their own admins must not learn of."""
+        return Concern(None) if self.user and self.user.was_guest else super().concern()
 
     def address_to_reopen(self) -> tuple[str, dict[str, list[bytes]]]:
         return self.route, {name: list(values) for name, values in self._arguments.items()}

@@ -63,6 +63,11 @@ async def test_a_guest_gets_in_by_a_hosts_role_and_their_own_admins_do_not_learn
     assert (claims["tenant"], claims["roles"], "email_verified" in claims) == ("bees", ["olives/editor"], False)
     [entry] = await running.gateway.state.store.audit(AuditQuery(text="application_opened"))
     assert (entry.actor, entry.detail, entry.tenant_id) == ("cy", "Wiki", None)
+    await alter(running, "grants", expires_at=1e9)
+    assert (await (await signed_in(running, "cy")).get(wiki.path())).status == 403
+    await running.gateway.trail.flush()
+    [entry] = await running.gateway.state.store.audit(AuditQuery(category="refusal"))
+    assert ("Wiki" in entry.detail, entry.tenant_id) == (True, None)
 
 
 async def test_its_tokens_open_nothing_else_and_ours_are_not_its(start):
@@ -115,6 +120,13 @@ async def test_only_a_platform_admin_sets_a_client_up(wiki):
     assert f"Issuer {running.url} Client ID WIKI" in shown
     assert wiki.secret not in shown and running.view.client_secrets[service.id].secret_hash not in shown
 
+    typed = " https://a.example.org/cb \r\n\r\nhttps://b.example.org\r\n"
+    await console.post("/admin/services/new/", name="New", proxy_name="new", access="open", redirect_uris=typed)
+    assert running.view.services.named("code", "NEW").redirect_uris == (
+        "https://a.example.org/cb",
+        "https://b.example.org",
+    )
+
     for addresses in ((), (CALLBACK, "http://localhost:3000/cb", "http://[::1]/")):
         await running.change(services.update, service.id, {"redirect_uris": addresses})
     assert (len(running.view.client_secrets), error_of(await wiki.userinfo(tokens))) == (0, INVALID_TOKEN)
@@ -139,6 +151,9 @@ async def test_the_key_rotates_by_itself_and_by_command(wiki, command):
     [third], signer = await keys()
     assert (done.returncode, signer, third in done.stdout, third in (first, second)) == (0, third, True, False)
     assert (await wiki.ask(ada, id_token_hint=oldest["id_token"]))["error"] == "invalid_request"
+    await command("keys", "rotate", JWT_SIGNING_KEY="")
+    (_, *others), signer = await keys()
+    assert (others, signer) == ([third], third)
 
 
 def test_its_code_is_not_loaded_with_the_rest():
