@@ -40,6 +40,7 @@ async def running(gateway: Gateway) -> AsyncIterator[None]:
         (0.25, gateway.catalog.sync.run_if_due),
         (10, gateway.catalog.doubts.close_overdue),
         (0.5, gateway.trail.flush),
+        (2, gateway.read_log.save),
         (30, store_counts),
         (PURGE_SECONDS, lambda: purge(gateway)),
         (alerts.ROUND_SECONDS, alerts.Alerts(gateway).run),
@@ -67,6 +68,7 @@ async def running(gateway: Gateway) -> AsyncIterator[None]:
                 await gateway.state.finish_changes()
                 await store_counts()
                 await gateway.trail.flush()
+                await gateway.read_log.save()
 
 
 async def _every(seconds: float, chore: Callable[[], Awaitable[None]]) -> None:

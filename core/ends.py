@@ -7,13 +7,13 @@ from typing import Any
 
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.names import tidy
-from gatekeeper.stores.records import Grant, Guest, User
+from gatekeeper.stores.records import Grant, Guest, Share, User
 
 DAY = 86400
 _EARLIEST, _LATEST = (datetime(year, 1, 1, tzinfo=UTC).timestamp() for year in (2000, 3000))
 
 
-def has_ended(record: Grant | Guest | User) -> bool:
+def has_ended(record: Grant | Guest | Share | User) -> bool:
     return has_passed(record.expires_at)
 
 

@@ -12,7 +12,7 @@ from gatekeeper.core.access import admission
 from gatekeeper.core.access.audience import services_by_place, target_of
 from gatekeeper.core.access.callers import Caller, caller_for
 from gatekeeper.core.access.decision import Target, Verdict, decide
-from gatekeeper.core.directory import grants, guests, scopes
+from gatekeeper.core.directory import grants, guests, scopes, shares
 from gatekeeper.core.directory.authority import Authority, can_sign_in
 from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.errors import BadGateway, Forbidden, Invalid, Refusal, Unavailable
@@ -175,6 +175,10 @@ def _near_misses(view: View, user: User, target: Target) -> Iterator[str]:
                 else f"has {', '.join(role.actions)}"
             )
             yield f"The grant {describe(view, grant)} {gives}."
+    for share in view.shares.where(user_id=user.id):
+        if share.tenant_id == target.tenant_id and share.scope_id in (target.farm_id, target.parcel_id):
+            gives = ", ".join(shares.actions_of(view, share)) or "nothing: it has ended, or the sharer lacks that now"
+            yield f"The share {describe(view, share)} gives {gives}."
 
 
 def _caller_of(authority: Authority, user: User) -> Caller:
@@ -201,6 +205,8 @@ def _ground(view: View, verdict: Verdict, target: Target | None = None) -> tuple
         return "missing", f"The user has no grant with 'view' {needed}, so to them the record does not exist."
     if right is None:
         return "reason" if verdict.allowed else "missing", verdict.reason
+    if right.share_id:
+        return "share", describe(view, view.shares.get(right.share_id))
     if right.grant_id is None:
         return ("reason", f"The user is {'read-only' if right.source == 'read_only' else 'a tenant admin'}.")
     return "grant", describe(view, view.grants.get(right.grant_id))
@@ -239,7 +245,7 @@ class _Inquiry:
         if verdict.allowed and (service.access == "scoped" or service.policy) and not caller.user.platform_admin:
             async with short_session(self._gateway, self._user, live=bool(service.policy)) as authorization:
                 await self._follow_records(caller, match, method, query, body, authorization)
-        if not any(label in ("grant", "reason") for label, _ in self.facts):  # no record had to be judged
+        if not any(label in ("grant", "share", "reason") for label, _ in self.facts):  # no record had to be judged
             self.facts.append(_ground(self._view, verdict))
         if not verdict.allowed:
             self.refused = action, self._aim_of(service, path)

@@ -25,6 +25,7 @@ from gatekeeper.core.memory.view import View
 from gatekeeper.core.registry.router import Router
 from gatekeeper.core.registry.routes import Registry
 from gatekeeper.core.settings.schema import Settings
+from gatekeeper.core.sharing.read_log import ReadLog
 from gatekeeper.core.traffic import Meter
 from gatekeeper.core.upgrades import upgrade_records
 from gatekeeper.stores.backends import store_for
@@ -57,6 +58,7 @@ class Gateway:
         self.catalog = Catalog(settings, self.state, self.client, self.tokens)
         self.trail = Trail(self.state)
         self.meter = Meter(self.state)
+        self.read_log = ReadLog(self.state, settings.audit.reader_days)
         self.mailer = Mailer(settings, self.state)
         self.password_links = PasswordLinks(settings.login, self.state, self.mailer)
 

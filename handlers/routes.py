@@ -22,9 +22,19 @@ from gatekeeper.handlers.api import (
     status,
 )
 from gatekeeper.handlers.api import mail as mail_api
+from gatekeeper.handlers.api import sharing as sharing_api
 from gatekeeper.handlers.api.base import NoSuchApi
 from gatekeeper.handlers.base import Handler
-from gatekeeper.handlers.pages import account, forgot_password, invitation, moving, public, second_factor, sign_in
+from gatekeeper.handlers.pages import (
+    account,
+    forgot_password,
+    invitation,
+    moving,
+    public,
+    second_factor,
+    sharing,
+    sign_in,
+)
 from gatekeeper.handlers.pages.console import (
     audit,
     catalog,
@@ -82,6 +92,10 @@ TABLE = (
     Route("/api/change-password/", sessions.ChangePasswordHandler),
     Route("/api/register/", sessions.SignUpHandler),
     Route("/api/me/", identity.MeHandler),
+    Route("/api/me/viewers/", sharing_api.ViewersHandler),
+    Route("/api/me/readers/", sharing_api.ReadersHandler),
+    Route("/api/me/shares/", sharing_api.OwnSharesHandler),
+    Route("/api/me/shares/{id}/", sharing_api.OwnShareHandler),
     Route("/api/whoami/", identity.WhoAmIHandler),
     Route("/api/farmcalendar-scopes/", identity.ScopesHandler),
     Route("/api/farmcalendar-catalog/", identity.CatalogHandler),
@@ -106,6 +120,8 @@ TABLE = (
     Route("/api/admin/guests/{id}/link/", guests.GuestLinkHandler),
     Route("/api/admin/invitations/", guests.InvitationsHandler),
     Route("/api/admin/invitations/{id}/", guests.InvitationHandler),
+    Route("/api/admin/shares/", sharing_api.SharesHandler),
+    Route("/api/admin/shares/{id}/", sharing_api.ShareHandler),
     Route("/api/admin/access/", access.AccessHandler),
     Route("/api/admin/status/", status.StatusHandler),
     Route("/api/admin/audit/", admin.AuditHandler),
@@ -131,6 +147,9 @@ TABLE = (
     Route("/account/hosts/{id}/leave/", invitation.LeavePage),
     Route("/account/", account.AccountPage),
     Route("/account/records/", moving.OwnRecordsPage),
+    Route("/account/sharing/", sharing.SharingPage),
+    Route("/account/sharing/{id}/", sharing.PlacePage),
+    Route("/account/shares/{id}/take-back/", sharing.TakeBack),
     Route("/account/password/", account.PasswordPage),
     Route("/account/second-factor/", second_factor.SecondFactorPage),
     Route("/account/keys/new/", account.NewKeyPage),

@@ -13,6 +13,7 @@ import msgspec
 Action = Literal["add", "delete", "edit", "view"]
 AccessMode = Literal["open", "roles", "scoped"]
 ScopeType = Literal["tenant", "farm", "parcel"]
+Reader = Literal["user", "platform_admin", "service_account", "unknown"]
 
 ACTIONS: tuple[Action, ...] = ("add", "delete", "edit", "view")
 
@@ -173,6 +174,20 @@ class Grant(Record, frozen=True, kw_only=True):
     def unique_names(self) -> tuple[str, ...]:
         holder = self.user_id or self.group_id or ""
         return (unique_name(holder, self.role_id, self.scope_type, self.scope_id),)
+
+
+class Share(Expiring, frozen=True, kw_only=True):
+    """Part of a grant, passed on by one who holds it. It gives only what that grant gives the sharer at each moment."""
+
+    kind = "share"
+
+    tenant_id: str
+    grant_id: str
+    sharer_id: str
+    user_id: str  # its holder
+    role_id: str
+    scope_type: Literal["farm", "parcel"]
+    scope_id: str
 
 
 class Service(Record, frozen=True, kw_only=True):
@@ -595,6 +610,21 @@ class Traffic(Expiring, frozen=True, kw_only=True):
     refusals: int = 0
 
 
+class Reading(Expiring, frozen=True, kw_only=True):
+    """The days on which one user read one farm's records in one service, while the farm was this tenant's."""
+
+    kind = "reading"
+
+    tenant_id: str  # empty: of any tenant
+    farm_id: str  # empty: of any farm
+    user_id: str  # empty: there were too many reads to note whose they were
+    service_id: str
+    reader: Reader
+    by_key: bool = False
+    last_day: int = 0  # days since 1970
+    days: tuple[tuple[str, int], ...] = ()  # by parcel id, or "" for the farm itself. Bit N: N days before `last_day`
+
+
 KINDS: dict[str, type[Record]] = {
     record_type.kind: record_type
     for record_type in (
@@ -602,6 +632,7 @@ KINDS: dict[str, type[Record]] = {
         IdTokenKey, ClientSecret, Authorization, EmailLinks,
         RevokedToken, LoginFailures, Link, SecondFactor, ApiKey, SigningKey, Traffic, Receipt, Owner, Seeding, Turn,
         Guest, Invitation, Passkey, Identity, Challenge, UnsentMail, TenantDefaults, Ticket, Doubt,
+        Share, Reading,
         Certificate,
         BackupStatus, Alert,
     )

@@ -22,7 +22,7 @@ CORE = [
     "settings", "memory", "logs",
     "policies", "directory", "audit",
     "access", "registry", "auth",
-    "traffic", "mail", "https", "wall", "farms", "wildcards", "cautions", "service_set_up", "upgrades",
+    "traffic", "sharing", "mail", "https", "wall", "farms", "wildcards", "cautions", "service_set_up", "upgrades",
     "gateway",
     "short_session", "owners", "places", "judging", "explain", "transfer", "operations", "chores",
     "policy_check",

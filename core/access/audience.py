@@ -1,6 +1,6 @@
 """Who can do what on a farm, a parcel or a record, and through what. `decide` allows each action that is listed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -9,14 +9,14 @@ from gatekeeper.core import ends
 from gatekeeper.core.access.callers import Caller, Right, Rights, caller_for
 from gatekeeper.core.access.decision import Target, Verdict, decide
 from gatekeeper.core.access.places import IN_ORDER
-from gatekeeper.core.directory import scopes
+from gatekeeper.core.directory import scopes, shares
 from gatekeeper.core.directory.authority import Authority, can_sign_in, is_offered
 from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.memory.tenancy import guest_in
 from gatekeeper.core.memory.view import View
 from gatekeeper.core.pacing import in_slices
 from gatekeeper.core.policies import reading
-from gatekeeper.stores.records import ACTIONS, Action, Farm, Grant, Parcel, Service, User
+from gatekeeper.stores.records import ACTIONS, Action, Farm, Grant, Parcel, Service, Share, User
 from gatekeeper.stores.search import plain
 
 MAKER = "maker"  # in place of a role
@@ -29,6 +29,7 @@ class Way(Struct, frozen=True):
     actions: list[Action]
     grant: Grant | None
     until: float | None
+    share: Share | None = None
 
 
 class Holder(Struct, frozen=True):
@@ -80,15 +81,15 @@ async def audience_for(authority: Authority, target: Target) -> list[Holder]:
 
 async def _audience(authority: Authority, target_now: Callable[[], Target], tenant_id: str | None) -> list[Holder]:
     view, found = authority.view, []
-    async for some in in_slices(_candidates(view, target_now())):
+    async for some in in_slices(candidates(view, target_now())):
         target = target_now()
         users = (user for user in map(view.users.get, some) if user and authority.knows(user))
         found += [_holder(authority, user, tenant_id, target) for user in users if can_sign_in(view, user)]
     return sorted((holder for holder in found if holder.ways), key=lambda holder: plain(holder.user.username))
 
 
-def _candidates(view: View, target: Target) -> list[str]:
-    """Everyone who might have a right there. To work out the rights of all users would take long."""
+def candidates(view: View, target: Target, parcel_ids: Iterable[str] = ()) -> list[str]:
+    """Everyone who might have a right there, or on those parcels. To work out all users' rights would take long."""
     if target.kind in ("service", "common", "shared"):
         return [user.id for user in view.users]
     is_for_members = target.kind in ("owned", "tenant") and target.farm_id is None
@@ -101,8 +102,10 @@ def _candidates(view: View, target: Target) -> list[str]:
     if is_for_members:
         guests = view.guests.where(tenant_id=target.tenant_id or "")
         return list(ids.union(filter(None, [target.user_id]), (guest.user_id for guest in guests)))
+    scope_ids = {"", target.farm_id, target.parcel_id, *parcel_ids}
+    ids.update(one.user_id for one in view.shares.where(tenant_id=target.tenant_id or "") if one.scope_id in scope_ids)
     for grant in view.grants.where(tenant_id=target.tenant_id or ""):
-        if grant.scope_id in ("", target.farm_id, target.parcel_id):
+        if grant.scope_id in scope_ids:
             members = view.users.where(group_ids=grant.group_id) if grant.group_id else ()
             ids.update([grant.user_id] if grant.user_id else (member.id for member in members))
     return list(ids)
@@ -119,8 +122,9 @@ def _holder(authority: Authority, user: User, tenant_id: str | None, target: Tar
     for right in caller.rights_on(FARM_CALENDAR).all:
         verdicts = _allowed(caller, right, target)
         if actions := [action for action, one in verdicts.items() if action not in anyway or one.right is right]:
-            grant = view.grants.get(right.grant_id)
-            ways.append(Way(right, actions, grant, ends.earliest(end, grant.expires_at if grant else None)))
+            grant, share = view.grants.get(right.grant_id), view.shares.get(right.share_id)
+            own_end = shares.end_of(view, share) if share else grant.expires_at if grant else None
+            ways.append(Way(right, actions, grant, ends.earliest(end, own_end), share))
     return Holder(user, guest is not None, ways)
 
 

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from gatekeeper.core import ends
 from gatekeeper.core.access.sight import Sight
-from gatekeeper.core.directory import custody, guests
+from gatekeeper.core.directory import custody, guests, shares
 from gatekeeper.core.directory.authority import can_sign_in
 from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.memory.state import Difference, State
@@ -24,6 +24,8 @@ from gatekeeper.stores.records import (
     Record,
     Role,
     ScopeType,
+    Service,
+    Share,
     Tenant,
     User,
 )  # fmt: skip
@@ -44,6 +46,7 @@ class Right(Struct, frozen=True):
     live: bool = True  # not dormant: the scope exists, and is in the right's tenant
     grant_id: str | None = None
     tenant_id: str | None = None  # in which it holds
+    share_id: str | None = None  # in place of a grant's
 
 
 class Rights:
@@ -99,7 +102,7 @@ def caller_for(view: View, user: User, key: ApiKey | None = None, within: str | 
     hosts = tuple(guest.tenant_id for guest in stays)
     grants = [
         grant
-        for grant in _grants_of(view, user)
+        for grant in view.grants_of(user)
         if (grant.tenant_id == user.tenant_id or (grant.user_id and grant.tenant_id in hosts))
         and not ends.has_ended(grant)
     ]
@@ -108,6 +111,10 @@ def caller_for(view: View, user: User, key: ApiKey | None = None, within: str | 
         rights.setdefault(service_id, Rights()).add(right)
     open_ends = (one.expires_at for one in view.guests.where(user_id=user.id) if not ends.has_ended(one))
     until = ends.earliest(user.expires_at, *open_ends, *(one.expires_at for one in grants))
+    for share in view.shares.where(user_id=user.id):
+        if share.tenant_id in (user.tenant_id, *hosts) and (shared := _shared_right(view, share)):
+            rights.setdefault(FARM_CALENDAR, Rights()).add(shared)
+            until = ends.earliest(until, shares.end_of(view, share, with_account=True))
     apart = tuple(one.id for one in map(view.tenants.get, (user.tenant_id, *hosts)) if one and one.farms_apart)
     tenant, maybe_admin = view.tenants.get(user.tenant_id), custody.may_be_admin(view, user, key)
     return Caller(user, tenant, key, rights, hosts=hosts, until=until, apart=apart, maybe_admin=maybe_admin)
@@ -142,11 +149,13 @@ def _rights_of(view: View, user: User, grants: list[Grant]) -> Iterator[tuple[st
         yield role.service_id, right
 
 
-def _grants_of(view: View, user: User) -> list[Grant]:
-    grants = view.grants.where(user_id=user.id)
-    for group_id in user.group_ids:
-        grants += view.grants.where(group_id=group_id)
-    return grants
+def _shared_right(view: View, share: Share) -> Right | None:
+    """A share is never dormant: it counts in full, or is not there."""
+    actions, farm = shares.actions_of(view, share), view.farm_of(share.scope_type, share.scope_id)
+    if not (actions and farm):
+        return None
+    role, scope = view.roles[share.role_id], (share.scope_type, share.scope_id, farm.id)
+    return Right(role.name, actions, "user", *scope, tenant_id=share.tenant_id, share_id=share.id)
 
 
 def is_live(view: View, grant: Grant) -> bool:
@@ -171,17 +180,19 @@ def _rests_on(view: View, user: User, key: ApiKey | None) -> frozenset[str]:
     """The ids of all that `caller_for` and `sight_of` read, present or not. A holder's id stands for its grants."""
     ids = [user.id, user.tenant_id, key.id if key else None, *user.group_ids]
     ids += (guest.tenant_id for guest in view.guests.where(user_id=user.id))
-    for grant in _grants_of(view, user):
+    for grant in view.grants_of(user):
         parcel = view.parcels.get(grant.scope_id)
         ids += grant.tenant_id, grant.role_id, grant.scope_id, parcel.farm_id if parcel else None
+    for share in view.shares.where(user_id=user.id):
+        ids += shares.rests_on(view, share)
     return frozenset(filter(None, ids))
 
 
 def _concerned(before: Record | None, after: Record | None) -> Iterator[str | None]:
     for record in (before, after):
         if isinstance(record, Grant):
-            yield record.user_id or record.group_id
-        elif isinstance(record, Guest):
+            yield from (record.id, record.user_id or record.group_id)
+        elif isinstance(record, Guest | Share):
             yield record.user_id
         elif record is not None and has_moved(before, after):
             yield record.id
@@ -192,7 +203,7 @@ class Callers:
         self._view = state.view
         self._known: dict[str, tuple[Caller, frozenset[str]]] = {}  # each with the ids that it rests on
         self._remembered = 0
-        state.follow((Tenant, User, Guest, Role, Grant, Farm, Parcel, ApiKey), self._forget)
+        state.follow((Tenant, User, Guest, Role, Grant, Share, Service, Farm, Parcel, ApiKey), self._forget)
 
     def get(self, user_id: str, key: ApiKey | None = None) -> Caller | None:
         """None if the user is gone or locked out. Ask again after an await: rights may have changed."""

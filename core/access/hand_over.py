@@ -39,7 +39,10 @@ def require_may_enter(view: View, settings: LoginSettings, caller: Caller, targe
     calendar = view.services[FARM_CALENDAR]
     verdict = decide(caller, "view", Target(calendar))
     # `decide` lets a dormant grant through, since the gateway then filters all away. Those pages filter nothing.
-    is_dormant = verdict.right is not None and "view" not in caller.rights_on(calendar.id).live
+    # Nor is it for a farmer's share to open them.
+    rights = caller.rights_on(calendar.id).all
+    granted_in = {one.tenant_id for one in rights if one.live and "view" in one.actions and not one.share_id}
+    is_dormant = verdict.right is not None and not granted_in
     if not verdict.allowed or is_dormant:
         message = Text(
             "Your password is right, but you have no access to {application}. Ask your admin for it.",
@@ -49,7 +52,7 @@ def require_may_enter(view: View, settings: LoginSettings, caller: Caller, targe
             message = ACCESS_ENDED
         raise Forbidden(message, code="no_hand_over", cause=verdict.reason if not verdict.allowed else "")
     home = caller.user.tenant_id
-    if verdict.right and not (is_offered(calendar, home) and home in caller.rights_on(calendar.id).live["view"]):
+    if verdict.right and not (is_offered(calendar, home) and home in granted_in):
         message = Text(
             "Your password is right, but {application}'s own pages are not for guests. Use the dashboard.",
             application=calendar.name,

@@ -50,11 +50,7 @@ def places_of(view: View, caller: Caller, service: Service) -> list[Place]:
 
 def last_end(view: View, user: User, tenant_id: str | None) -> float | None:
     """When the last of the user's grants ended that gave farms in this tenant. None if there is no such grant."""
-    grants = [
-        *view.grants.where(user_id=user.id),
-        *(g for one in user.group_ids for g in view.grants.where(group_id=one)),
-    ]
-    ended = (grant for grant in grants if grant.tenant_id == tenant_id and has_ended(grant))
+    ended = (grant for grant in view.grants_of(user) if grant.tenant_id == tenant_id and has_ended(grant))
     return max(
         (one.expires_at or 0 for one in ended if view.roles[one.role_id].service_id == FARM_CALENDAR), default=None
     )

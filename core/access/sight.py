@@ -15,6 +15,9 @@ class Home(Struct, frozen=True, gc=False):
     parcel_id: str | None = None
 
 
+ANYWHERE = Home(None, "")  # of what was read without the gateway seeing whose it is
+
+
 class Sight(Struct, frozen=True):
     """A scope stands for all that is in it, so a new parcel on a farm changes nobody's sight."""
 

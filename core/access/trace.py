@@ -1,6 +1,7 @@
 """Where a proxied request was aimed, and so whose admins may read of it."""
 
 from gatekeeper.core.access.decision import Target, Verdict
+from gatekeeper.core.access.sight import Home
 from gatekeeper.core.audit.trail import Concern
 from gatekeeper.core.directory import scopes
 from gatekeeper.core.memory.tenancy import guest_in, managing_tenant
@@ -13,7 +14,8 @@ _PLACES_NAMED = 3  # for one write
 class Trace:
     """For one request. It is told of each verdict."""
 
-    def __init__(self) -> None:
+    def __init__(self, notes_reads: bool = False) -> None:
+        self.shown: set[Home] | None = set() if notes_reads else None  # where the records in its answer are
         self._tenant_ids: set[str | None] = set()
         self._refused: tuple[Action, Target] | None = None
         self._written: dict[str, None] = {}  # the ids of parcels and farms, in order
@@ -65,6 +67,11 @@ class Trace:
             return home
         host = owners.pop()
         return host if not owners and guest_in(view, host, user.id) else None
+
+
+def home_of(view: View, place: Farm | Parcel) -> Home:
+    farm_id, parcel_id = (place.id, None) if isinstance(place, Farm) else (place.farm_id, place.id)
+    return Home(_owner_of(view, place), farm_id, parcel_id)
 
 
 def _owner_of(view: View, place: Farm | Parcel) -> str | None:

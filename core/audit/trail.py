@@ -1,24 +1,27 @@
 """Reads the audit trail, and gathers the entries that requests make, to store them off their path."""
 
 import logging
+import time
 
 import msgspec
 from msgspec.structs import replace
 
 from gatekeeper.core.directory.authority import Authority
 from gatekeeper.core.directory.scopes import place_at
+from gatekeeper.core.ends import DAY
 from gatekeeper.core.errors import Unavailable
 from gatekeeper.core.memory import entries
 from gatekeeper.core.memory.draft import SYSTEM, Actor
 from gatekeeper.core.memory.state import State, store_away
-from gatekeeper.core.memory.tenancy import managing_tenant
+from gatekeeper.core.memory.tenancy import guest_in, known_user, managing_tenant
 from gatekeeper.stores import search
 from gatekeeper.stores.interface import AuditQuery, UnavailableError
-from gatekeeper.stores.records import AuditEntry, Category, User
+from gatekeeper.stores.records import AuditEntry, Category, Farm, Parcel, User
 
 REFUSALS_KEPT = 10  # per source and reason between two calls of `close_floods`; the rest are counted
 MAX_SOURCES = 200  # beyond these, all refusals are counted together
 MAX_WAITING = 50_000  # entries held while the store is away
+MAX_LOOKS = 10_000
 MAX_TEXT = 300
 
 log = logging.getLogger("gatekeeper.audit")
@@ -47,6 +50,7 @@ class Trail:
         self._floods: dict[tuple[str, str, str | None], _Flood] = {}
         self._uncounted = 0
         self._dropped = 0
+        self._looks: set[tuple[str | None, str, float]] = set()
 
     async def read(self, actor: Actor, query: AuditQuery) -> list[AuditEntry]:
         """One page, newest first. A tenant admin gets their tenant's entries, whatever the query says."""
@@ -91,6 +95,18 @@ class Trail:
         if flood.seen <= REFUSALS_KEPT:
             detail = f"On {concern.place}: {message}" if concern.place else message
             self._queue(actor, "refusal", f"refused.{code}", concern, request, detail)
+
+    def note_look(self, actor: Actor, tenant_id: str, place: Farm | Parcel) -> None:
+        """At the list of a place's readers. One entry a day stands for all of the actor's."""
+        look, view = (actor.user_id, place.id, time.time() // DAY), self._state.view
+        if look not in self._looks:
+            if len(self._looks) >= MAX_LOOKS:
+                self._looks.clear()
+            self._looks.add(look)
+            by_guest = guest_in(view, tenant_id, actor.user_id) is not None
+            is_known = known_user(view, tenant_id, actor.user_id or "") is not None
+            concern = Concern(tenant_id if is_known else None, by_guest)
+            self._queue(actor, "change", "readers.viewed", concern, f"{place.kind} {place.name or place.id}", "")
 
     def close_floods(self) -> None:
         """Turn what was counted into one entry for each source, and start counting anew."""

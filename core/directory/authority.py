@@ -12,7 +12,10 @@ from gatekeeper.stores import records
 from gatekeeper.stores.records import Guest, Record, User
 
 _HELD = (records.Grant, records.Session, records.ApiKey)  # by a user, and hidden if that user is
-_OF_A_TENANT = (records.Group, records.Role, records.Grant, records.Farm, records.Ownership, Guest, records.Invitation)
+_OF_A_TENANT = (
+    records.Group, records.Role, records.Grant, records.Farm, records.Ownership, Guest, records.Invitation,
+    records.Share,
+)  # fmt: skip
 
 
 def can_sign_in(view: View, user: User) -> bool:

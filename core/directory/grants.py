@@ -7,10 +7,11 @@ from msgspec.structs import replace
 from gatekeeper.core import ends
 from gatekeeper.core.directory.authority import Authority
 from gatekeeper.core.directory.fields import as_uuid, new_id
+from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.errors import Invalid, Taken
 from gatekeeper.core.memory.draft import Draft
 from gatekeeper.core.memory.tenancy import guest_in
-from gatekeeper.stores.records import Grant, ScopeType
+from gatekeeper.stores.records import Grant, Role, ScopeType
 
 
 class GrantFields(TypedDict, total=False):
@@ -23,23 +24,27 @@ class GrantFields(TypedDict, total=False):
     may_share: bool
 
 
+_TERMS = {"expires_at", "may_share"}
+
+
 def create(draft: Draft, fields: GrantFields) -> Grant:
-    """Granting what is already granted returns that grant, and changes only its end, if that is given."""
+    """Granting what is already granted returns that grant, and changes only its end and `may_share`, if given."""
     if "scope_type" not in fields:  # the widest scope must never be a default
         raise Invalid.field("scope_type", "Choose a scope: tenant, farm or parcel.")
     blank = Grant(id=new_id(), tenant_id="", role_id="", scope_type="tenant")
     grant = _checked(draft, replace(blank, **ends.stored(fields)))
     twin = _twin(draft, grant)
-    if twin and "expires_at" in fields:
-        return draft.put(replace(twin, expires_at=grant.expires_at))
-    return twin or draft.put(grant)
+    if twin is None:
+        return draft.put(grant)
+    return draft.put(replace(twin, **{name: getattr(grant, name) for name in _TERMS if name in fields}))
 
 
 def update(draft: Draft, grant_id: str, fields: GrantFields) -> Grant:
     before = Authority.of(draft).find(draft.grants, grant_id)
     grant = replace(before, **ends.stored(fields))
-    is_about_end = grant.expires_at != before.expires_at or fields.keys() == {"expires_at"}
-    if is_about_end and replace(grant, expires_at=before.expires_at) == before:
+    is_about_terms = grant != before or (fields and fields.keys() <= _TERMS)
+    if is_about_terms and replace(grant, expires_at=before.expires_at, may_share=before.may_share) == before:
+        _require_shareable(grant, draft.roles[grant.role_id])
         return draft.put(grant)  # even a dormant grant can be given an end
     grant = _checked(draft, replace(grant, label=""))
     if (_twin(draft, grant) or grant).id != grant.id:
@@ -55,11 +60,17 @@ def _twin(draft: Draft, grant: Grant) -> Grant | None:
     return draft.grants.holder_of(grant.unique_names()[0])
 
 
+def _require_shareable(grant: Grant, role: Role) -> None:
+    if grant.may_share and role.service_id != FARM_CALENDAR:
+        raise Invalid.field("may_share", "Only a role on FarmCalendar can be shared: it says who sees a farm.")
+
+
 def _checked(draft: Draft, grant: Grant) -> Grant:
     authority = Authority.of(draft)
     if not grant.role_id:
         raise Invalid.field("role_id", "Choose a role.")
     role = authority.find(draft.roles, grant.role_id, "role_id")
+    _require_shareable(grant, role)
     if (grant.user_id is None) == (grant.group_id is None):
         raise Invalid.field("user_id", "A grant is for either a user or a group.")
     tenant_id: str | None

@@ -13,7 +13,7 @@ from gatekeeper.core.languages import Text
 from gatekeeper.core.memory.draft import Draft
 from gatekeeper.core.memory.tenancy import guest_id, guest_in
 from gatekeeper.core.memory.view import View
-from gatekeeper.stores.records import Guest, User, fold
+from gatekeeper.stores.records import Grant, Guest, Share, User, fold
 
 State = Literal["active", "waiting", "ended", "disabled"]
 
@@ -127,9 +127,8 @@ def remove(draft: Draft, guest: Guest) -> None:
 
 def make_member(draft: Draft, guest: Guest) -> None:
     """For a guest who has moved into the host. The grants stay, and end no later than the guest would have."""
-    for grant in draft.grants.where(user_id=guest.user_id):
-        if grant.tenant_id == guest.tenant_id:
-            draft.put(replace(grant, expires_at=ends.earliest(grant.expires_at, guest.expires_at)))
+    for held in _held(draft, guest.tenant_id, guest.user_id):
+        draft.put(replace(held, expires_at=ends.earliest(held.expires_at, guest.expires_at)))
     forget(draft, guest)
 
 
@@ -147,4 +146,9 @@ def forget(draft: Draft, guest: Guest) -> None:
 
 
 def _revoke_all(draft: Draft, tenant_id: str, user_id: str) -> None:
-    draft.delete(*(grant for grant in draft.grants.where(user_id=user_id) if grant.tenant_id == tenant_id))
+    draft.delete(*_held(draft, tenant_id, user_id))
+
+
+def _held(view: View, tenant_id: str, user_id: str) -> list[Grant | Share]:
+    held: list[Grant | Share] = [*view.grants.where(user_id=user_id), *view.shares.where(user_id=user_id)]
+    return [one for one in held if one.tenant_id == tenant_id]

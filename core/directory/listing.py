@@ -5,7 +5,9 @@ from functools import lru_cache
 from typing import Any
 
 from gatekeeper.core.directory.authority import Authority
+from gatekeeper.core.memory.entries import describe, name_in
 from gatekeeper.core.memory.tables import R, Table
+from gatekeeper.core.memory.tenancy import known_user
 from gatekeeper.core.memory.view import View
 from gatekeeper.core.names import tidy
 from gatekeeper.stores.records import (
@@ -18,6 +20,7 @@ from gatekeeper.stores.records import (
     Role,
     Service,
     Session,
+    Share,
     Tenant,
     User,
 )
@@ -105,6 +108,11 @@ def _grant_text(view: View, grant: Grant) -> str:
     return f"{holder} {plain(text)}"
 
 
+def _share_text(view: View, share: Share) -> str:
+    people = (known_user(view, share.tenant_id, one) for one in (share.user_id, share.sharer_id))
+    return " ".join((plain(describe(view, share)), *map(_plain_names, people)))
+
+
 def _session_text(view: View, session: Session) -> str:
     return f"{_plain_names(view.users.get(session.user_id))} {plain(session.address)}"
 
@@ -130,6 +138,7 @@ _SEARCHED: dict[type[Record], Callable[[View, Any], str]] = {
     Group: _name,
     Role: _name,
     Grant: _grant_text,
+    Share: _share_text,
     Service: lambda _, service: plain(f"{service.code} {service.name} {service.proxy_name}"),
     Session: _session_text,
     Farm: _farm_text,
@@ -143,6 +152,7 @@ _SORTED_BY: dict[type[Record], Callable[[View, Any], Any]] = {
     Group: _name,
     Role: _name,
     Grant: lambda view, grant: plain(_holder_name(view, grant)),
+    Share: lambda view, share: plain(name_in(view, share.tenant_id, share.user_id)),
     Service: _name,
     Session: lambda _, session: -session.created_at,
     Farm: _name,

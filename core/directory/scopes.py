@@ -47,11 +47,17 @@ def full_name(view: View, place: Farm | Parcel) -> str:
     return " / ".join(one.name or one.id for one in (farm, place) if one)
 
 
-def find(authority: Authority, scope: str, field: str = "scope") -> Farm | Parcel:
+def spelled(scope: str, field: str = "scope") -> str:
+    """As `scope_of` would write it."""
     kind, _, place_id = tidy(scope).lower().partition(":")
     if kind not in ("farm", "parcel"):
         raise Invalid.field(field, 'Write "farm:UUID" or "parcel:UUID".')
-    place: Farm | Parcel = authority.find(authority.view.tables[kind], as_uuid(place_id, field), field)
+    return f"{kind}:{as_uuid(place_id, field)}"
+
+
+def find(authority: Authority, scope: str, field: str = "scope") -> Farm | Parcel:
+    kind, _, place_id = spelled(scope, field).partition(":")
+    place: Farm | Parcel = authority.find(authority.view.tables[kind], place_id, field)
     return place
 
 

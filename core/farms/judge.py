@@ -69,7 +69,17 @@ class Judge(judge.Judge):
 
     def verdict_now(self, action: Action, place: Placement) -> Verdict:
         """From the mirror as it is. A record on several parcels needs the action on them all."""
-        for target in self.targets(place):
+        return self._verdict_on(action, self.targets(place))
+
+    def shows(self, place: Placement) -> bool:
+        """Whether the caller may view a record that the answer would then hold."""
+        targets = self.targets(place)
+        if allowed := self._verdict_on("view", targets).allowed:
+            self.note_shown_at(targets)
+        return allowed
+
+    def _verdict_on(self, action: Action, targets: list[Target]) -> Verdict:
+        for target in targets:
             verdict = self.decide(action, target)
             if not verdict.allowed:
                 break

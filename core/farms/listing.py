@@ -10,6 +10,7 @@ from msgspec import Raw, Struct
 from gatekeeper.core.access.callers import Caller
 from gatekeeper.core.access.decision import Target, TargetKind, decide
 from gatekeeper.core.access.entitlements import farms_in_sight, rights_in
+from gatekeeper.core.access.sight import Home
 from gatekeeper.core.directory.authority import Authority
 from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.farms import farmcalendar, mirror
@@ -54,7 +55,8 @@ class SharedRecord(Struct):
     is_hidden: bool = False  # from all but platform admins
 
 
-async def catalog_for(view: View, caller: Caller) -> CatalogListing:
+async def catalog_for(view: View, caller: Caller, shown: set[Home] | None = None) -> CatalogListing:
+    """`shown` gets the home of each record that is given whole."""
     service, last_sync = view.services[FARM_CALENDAR], status_of(view).succeeded_at
 
     def details(record: Mirrored, kind: TargetKind, farm_id: str | None) -> tuple[str, str, Raw, str]:
@@ -62,7 +64,10 @@ async def catalog_for(view: View, caller: Caller) -> CatalogListing:
         target = Target(
             service, kind, farm.tenant_id if farm else None, farm_id, record.id if kind == "parcel" else None
         )
-        payload = record.payload if decide(caller, "view", target).allowed else "{}"
+        is_whole = decide(caller, "view", target).allowed
+        if is_whole and shown is not None:
+            shown.add(Home(target.tenant_id, farm_id, target.parcel_id))
+        payload = record.payload if is_whole else "{}"
         # A sync rewrites only what changed, but has confirmed the rest too.
         return record.id, record.name, Raw(payload), _iso(int(max(record.synced_at or 0, last_sync)))
 

@@ -176,7 +176,9 @@ class ScopedRequest(ScopedRead):
                 await self._judge.catalog.settle([place])
         await recorder.saved(raw, place)
         await recorder.note_lendings(record, place)
-        if not self._judge.verdict_now("view", place).allowed and not self._unchecked:
+        is_new = self._method == "POST"  # any other answer shows what was there, as a read would
+        is_shown = self._judge.verdict_now("view", place).allowed if is_new else self._judge.shows(place)
+        if not is_shown and not self._unchecked:
             reply.body = envelope.around([msgspec.json.encode(farmcalendar.identity_of(record))])
         return reply
 

@@ -1,6 +1,6 @@
 """Keeps, of FarmCalendar's answers, only what the caller may view."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from itertools import compress
 from typing import Any
 
@@ -51,7 +51,7 @@ async def _visible_among(judge: Judge, kind: Kind, records: Sequence[Raw], colle
             kept.append(record)
         elif verdict is None and (place := places.get(index) or _place(kind, record, collection)):
             _note_home(judge, anchors[index], place)
-            if shown := record if judge.verdict_now("view", place).allowed else _outline(judge, place, record):
+            if shown := record if judge.shows(place) else _outline(judge, place, record):
                 kept.append(shown)
     return kept
 
@@ -61,10 +61,12 @@ def _by_their_homes(judge: Judge, kind: Kind, anchors: Sequence[Hashable]) -> li
     if judge.findings is not None:
         return [None] * len(anchors)
     sight = sight_of(judge.catalog.state.view, judge.caller(), judge.service)
-    homes: Iterable[Home | None] = map(judge.catalog.homes.get, anchors)
+    homes = list(map(judge.catalog.homes.get, anchors))
     if kind is Kind.FARM:
-        homes = (None if home and home.farm_id in sight.outlines else home for home in homes)
-    return sight.covers(homes)
+        homes = [None if home and home.farm_id in sight.outlines else home for home in homes]
+    verdicts = sight.covers(homes)
+    judge.note_shown(compress(homes, verdicts))  # type: ignore[arg-type]  # no verdict is true of None
+    return verdicts
 
 
 def _note_home(judge: Judge, anchor: Hashable, place: Placement) -> None:

@@ -24,6 +24,14 @@ class Actor(msgspec.Struct, frozen=True):
 COMMAND_LINE = Actor("command line", trusted=True)
 SYSTEM = Actor("gateway", trusted=True)
 
+# What is deleted along with a record of each kind, whoever deletes that: a kind, and the field that names it.
+_GOES_WITH = {
+    "grant": (("share", "grant_id"),),
+    "role": (("share", "role_id"),),
+    "user": (("share", "user_id"), ("share", "sharer_id")),
+    "tenant": (("reading", "tenant_id"),),
+}
+
 
 class Draft(View):
     """A view that shows its own writes. Nobody else sees them until `State.change` has stored them all."""
@@ -54,6 +62,8 @@ class Draft(View):
         for record in doomed:
             if record is not None:
                 self.tables[record.kind].remove(record.id)
+                for kind, field in _GOES_WITH.get(record.kind, ()):
+                    self.delete(*self.tables[kind].where(**{field: record.id}))
 
     def differences(self) -> Iterator[tuple[Record | None, Record | None]]:
         """Each record that would change, before and after. None stands for absent."""

@@ -10,7 +10,7 @@ import msgspec
 
 from gatekeeper.core import ends
 from gatekeeper.core.memory.draft import Actor, Draft
-from gatekeeper.core.memory.tenancy import guest_in, managing_tenant
+from gatekeeper.core.memory.tenancy import guest_in, known_user, managing_tenant
 from gatekeeper.core.memory.view import View
 from gatekeeper.stores import records
 from gatekeeper.stores.records import AuditEntry, Category, Record, User
@@ -26,7 +26,8 @@ _SHOWN: dict[type[Record], tuple[str, ...]] = {
     records.Invitation: ("tenant_id", "email", "guest_expires_at"),
     records.Group: ("name", "tenant_id"),
     records.Role: ("name", "tenant_id", "service_id", "actions"),
-    records.Grant: ("tenant_id", "role_id", "user_id", "group_id", "scope_type", "scope_id", "expires_at"),
+    records.Grant: ("tenant_id", "role_id", "user_id", "group_id", "scope_type", "scope_id", "expires_at", "may_share"),
+    records.Share: ("tenant_id", "grant_id", "sharer_id", "user_id", "role_id", "scope_type", "scope_id", "expires_at"),
     records.Service: (
         "code", "name", "proxy_name", "access", "active", "tenant_ids", "view_posts",
         "allow_encoded_slashes", "last_query_value", "private_materials", "policy", "allowed_routes",
@@ -46,7 +47,7 @@ _SHOWN: dict[type[Record], tuple[str, ...]] = {
     records.ApiKey: ("name", "user_id", "service_ids", "actions", "expires_at"),
     records.SigningKey: ("algorithm", "expires_at", "own"),
 }  # fmt: skip
-_WITH_AN_END = (User, records.Guest, records.Invitation, records.Grant)  # their times are shown in ISO 8601
+_WITH_AN_END = (User, records.Guest, records.Invitation, records.Grant, records.Share)  # shown in ISO 8601
 _TIMES = ("expires_at", "guest_expires_at", "waiting_since")
 
 _PROCESS = secrets.token_hex(3)
@@ -110,11 +111,18 @@ def for_changes(draft: Draft, differences: Iterable[tuple[Record | None, Record 
             "change",
             event,
             tenant_id=readers.pop() if len(readers) == 1 else None,
-            about=record.id if isinstance(record, User) else getattr(record, "user_id", None),
+            about=_subject(record),
             target=describe(draft if after else draft.base, record),
             before=old,
             after=new,
         )
+
+
+def _subject(record: Record) -> str | None:
+    """The user whose own affair a change of this record is."""
+    if isinstance(record, records.Share):
+        return record.sharer_id
+    return record.id if isinstance(record, User) else getattr(record, "user_id", None)
 
 
 def _shown(record: Record | None) -> dict[str, Any] | None:
@@ -171,10 +179,19 @@ def describe(view: View, record: Record | None) -> str:
             holder = view.users.get(record.user_id) or view.groups.get(record.group_id)
             role = describe(view, view.roles.get(record.role_id))
             return f"{role} for {describe(view, holder)} on {describe_scope(view, record)}"
+        case records.Share():
+            to, by = (name_in(view, record.tenant_id, one) for one in (record.user_id, record.sharer_id))
+            role = describe(view, view.roles.get(record.role_id))
+            return f"{role} for {to} on {describe_scope(view, record)}, shared by {by}"
     return record.id if record else "(deleted)"
 
 
-def describe_scope(view: View, grant: records.Grant) -> str:
+def name_in(view: View, tenant_id: str, user_id: str) -> str:
+    user = known_user(view, tenant_id, user_id)
+    return user.username if user else "(outside this tenant)"
+
+
+def describe_scope(view: View, grant: records.Grant | records.Share) -> str:
     """Names the scope only while it is in the grant's tenant: after that its name is someone else's."""
     if grant.scope_type == "tenant":
         return "the whole tenant"

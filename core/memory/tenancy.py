@@ -26,6 +26,16 @@ def _is_left(view: View, ownership: Ownership) -> bool:
     return not ownership.gone
 
 
+def is_known_in(view: View, tenant_id: str, user: User) -> bool:
+    """Whether the user may be named to that tenant's people: as one of its own, or as its guest."""
+    return managing_tenant(user) == tenant_id or guest_in(view, tenant_id, user.id) is not None
+
+
+def known_user(view: View, tenant_id: str, user_id: str) -> User | None:
+    user = view.users.get(user_id)
+    return user if user and is_known_in(view, tenant_id, user) else None
+
+
 def guest_id(tenant_id: str | None, user_id: str | None) -> str:
     return f"{tenant_id}.{user_id}"
 

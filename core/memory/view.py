@@ -20,6 +20,8 @@ class View:
         self.groups = self._table(records.Group, "tenant_id")
         self.roles = self._table(records.Role, "tenant_id", "service_id")
         self.grants = self._table(records.Grant, "tenant_id", "role_id", "user_id", "group_id")
+        self.shares = self._table(records.Share, "tenant_id", "grant_id", "sharer_id", "user_id", "role_id")
+        self.readings = self._table(records.Reading, "tenant_id", "farm_id")
         self.services = self._table(records.Service)
         self.routes = self._table(records.Route, "service_id")
         self.farms = self._table(records.Farm, "tenant_id")
@@ -89,6 +91,13 @@ class View:
             parcel = self.parcels.get(scope_id)
             return self.farms.get(parcel.farm_id) if parcel else None
         return self.farms.get(scope_id)
+
+    def grants_of(self, user: records.User) -> list[records.Grant]:
+        """Their own and their groups', whether they count or not."""
+        grants = self.grants.where(user_id=user.id)
+        for group_id in user.group_ids:
+            grants += self.grants.where(group_id=group_id)
+        return grants
 
     def parcels_on(self, farm_id: str) -> list[records.Parcel]:
         """Without those that are gone."""

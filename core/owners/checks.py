@@ -123,11 +123,13 @@ class CheckedRequest:
         for mention in rule.needs:
             if (mention.pointer.source == "body") == in_body:
                 await self._require(mention)
-        for pointer in () if guard.user.platform_admin else rule.parcels:
+        for pointer in rule.parcels:
             if (pointer.source == "body") == in_body:
-                is_placed = guard.judge.caller().apart and any(one.kind for one in rule.made)
-                stored = (guard.action != "view" or rule.changes_owners) and not is_placed
-                await guard.require_parcels(inputs.given(pointer), stored)
+                if not guard.user.platform_admin:
+                    is_placed = guard.judge.caller().apart and any(one.kind for one in rule.made)
+                    stored = (guard.action != "view" or rule.changes_owners) and not is_placed
+                    await guard.require_parcels(inputs.given(pointer), stored)
+                guard.note_parcels(inputs.given(pointer))
         if guard.action != "view" and self._is_bound and len(guard.tenants_named()) > 1:
             raise placing.across_tenants()
 
@@ -136,7 +138,9 @@ class CheckedRequest:
             self._inputs.require_given(mention.pointer)
         if mention.collection in self._tagged:
             await self._resolve(mention)
-        if not self._guard.exempt:
+        if self._guard.exempt:
+            self._guard.note_shown(self._owners_at(mention).values())
+        else:
             with self._as_missing(mention):
                 await self._guard.require(mention.action, mention.collection, self._ids_at(mention))
 
@@ -277,6 +281,7 @@ class CheckedRequest:
         if not allowed:
             raise NotFound(f"There is no {collection.name} to run this on.")
         self._inputs.fill(mention, allowed)
+        guard.note_listed(collection, allowed)
 
     async def check(self, body: bytes) -> None:
         if recorder := await self._check_all(body):

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from gatekeeper.core.access.callers import Caller
 from gatekeeper.core.access.decision import Sort, Target, Verdict
+from gatekeeper.core.access.trace import home_of
 from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.errors import Forbidden, Hidden
 from gatekeeper.core.memory.owners import Holdings
@@ -17,6 +18,7 @@ from gatekeeper.core.owners.answers import Row
 from gatekeeper.core.policies import ids
 from gatekeeper.core.policies.rules import Collection
 from gatekeeper.core.wall.judge import Judge
+from gatekeeper.core.wall.placing import place_in
 from gatekeeper.stores.records import Action, Farm, Owner, Parcel
 
 _URN_START = re.compile(r"^urn:(?:\w+:){1,3}", re.ASCII)
@@ -116,6 +118,7 @@ class Guard:
         for key in keys:
             self._enforce(action, key)
             self._relied_on.append((action, key))
+        self.note_shown(map(self._owner, keys))
 
     def _enforce(self, action: Action, key: str) -> None:
         now, before = (self.judge.caller(), self.state.updates, len(self._unfit)), self._allowed.get((action, key))
@@ -168,6 +171,25 @@ class Guard:
             self.compare(collection, record_id, record, is_partial=True)
         return self.verdict("view", None if record_id is None else self.owner_of(collection, record_id)).allowed
 
+    def shows(self, collection: Collection, record_id: str | None, record: Raw | None = None) -> bool:
+        """As `sees`, for a record that the answer then holds."""
+        if allowed := self.sees(collection, record_id, record):
+            self.note_listed(collection, [record_id or ""])
+        return allowed
+
+    def note_listed(self, collection: Collection, record_ids: Iterable[str]) -> None:
+        holdings = set(map(self.holdings(collection).by_record.get, record_ids))
+        self.note_shown(holding.owner for holding in holdings if holding)
+
+    def note_shown(self, owners: Iterable[Owner | None]) -> None:
+        view = self.state.view
+        places = (place_in(view, one.tenant_id or "", one.place) for one in owners if one and one.place)
+        self.judge.note_shown(home_of(view, place) for place in places if place)
+
+    def note_parcels(self, values: Iterable[object]) -> None:
+        parcels = (self.state.view.parcels.get(_parcel_id(value)) for value in values)
+        self.judge.note_shown(home_of(self.state.view, parcel) for parcel in parcels if parcel)
+
     def ids_in_sight(self, collection: Collection) -> list[str]:
         """By the stored owners, so the service may no longer have them all."""
         by_party = self.holdings(collection).by_party
@@ -183,8 +205,7 @@ class Guard:
         """By id or URN. `stored`: the request may leave a record of the caller's own tenant that names them."""
         for value in values:
             self.judge.decide("view", Target(self.state.view.services[FARM_CALENDAR])).enforce()
-            parcel_id = ids.spelled("uuid", _URN_START.sub("", value) if isinstance(value, str) else None)
-            if parcel_id is None:
+            if (parcel_id := _parcel_id(value)) is None:
                 raise Hidden
             await self.judge.catalog.settle_parcel(parcel_id, ledger.party_of(self.user))
             self._enforce_parcel(parcel_id, stored)
@@ -212,6 +233,10 @@ class Guard:
             self._enforce_parcel(parcel_id, stored)
         for check in self._new:
             check()
+
+
+def _parcel_id(value: object) -> str | None:
+    return ids.spelled("uuid", _URN_START.sub("", value) if isinstance(value, str) else None)
 
 
 def _enforce(verdict: Verdict) -> None:

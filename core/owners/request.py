@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from gatekeeper.core import bodies
+from gatekeeper.core.access.sight import ANYWHERE
 from gatekeeper.core.errors import BadGateway, Hidden, Refusal
 from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.memory.draft import SYSTEM, Actor
@@ -16,6 +17,7 @@ from gatekeeper.core.owners.recording import Recorder
 from gatekeeper.core.owners.walking import NoList
 from gatekeeper.core.pacing import SLICE_BYTES
 from gatekeeper.core.policies.paging import LINKS
+from gatekeeper.core.policies.rules import Policy, Rule
 from gatekeeper.core.registry.router import Match
 from gatekeeper.core.wall.interface import Rewrite
 from gatekeeper.core.wall.judge import Judge
@@ -24,6 +26,15 @@ from gatekeeper.core.wall.sending import reply_to
 from gatekeeper.stores.records import TAG
 from gatekeeper.upstream.answer import Headers
 from gatekeeper.upstream.exchange import Exchange
+
+
+def _may_show_any_farm(policy: Policy, rule: Rule) -> bool:
+    """Whether an answer that is not filtered may hold farms' records besides those that the request names."""
+    if not rule.described:
+        return any(one.kind == "farm" for one in policy.collections.values())
+    is_named = rule.needs and not rule.shows_list
+    unnamed = (None if is_named else rule.shows, rule.all_if_empty, *rule.embeds)
+    return any(one.collection.kind == "farm" for one in unnamed if one)
 
 
 class PolicyRequest(CheckedRequest):
@@ -53,6 +64,8 @@ class PolicyRequest(CheckedRequest):
         self.streams: bool = self.streams and not (self._filters or self._relinks or self._labels)
         self.is_write = method not in ("GET", "HEAD", "OPTIONS") or guard.action != "view" or rule.changes_owners
         self.is_list = self._filters and rule.shows_list
+        if guard.user.platform_admin and guard.action == "view" and _may_show_any_farm(self._policy, rule):
+            judge.note_shown([ANYWHERE])
         self.written = False  # it has been forwarded: from then on it is seen through, whatever happens
 
     @property

@@ -1,5 +1,7 @@
 """Keeps, of a service's answer, only what the caller may view."""
 
+from operator import itemgetter
+
 from msgspec import Raw
 
 from gatekeeper.core.errors import Hidden
@@ -38,7 +40,7 @@ class Sieve:
         if rule.embeds:
             subjects = (*filter(None, [rule.shows]), *rule.returns)
             with answers.expecting(rule.embeds[0].pointer):
-                body = await embedded.pruned(body, subjects, rule.embeds, self._guard.sees)
+                body = await embedded.pruned(body, subjects, rule.embeds, self._guard.shows)
         for masked, source in rule.masks:
             body = answers.masked(body, masked, self._inputs.at(source)[0])
         return body
@@ -133,6 +135,7 @@ class Sieve:
     def around(self, first: bytes, shows: Mention, rows: list[answers.Row]) -> bytes:
         """The answer that lists these records. `first` is the service's own, or its first page."""
         records = [record for _, record in rows]
+        self._guard.note_listed(shows.collection, map(itemgetter(0), rows))
         body = answers.with_records(first or b"null", shows.pointer, records, self._rule.keeps)
         arrays: dict[tuple[str, ...], list[Raw]] = {}
         for mention in self._beside() if self._rule.embeds else ():
@@ -169,7 +172,8 @@ class Sieve:
         """The service gives the first record of a name, whoever made it. The caller may have one too."""
         if field := self._rule.find_by:
             [name] = self._inputs.at(Pointer("path", (field,)))
-            for record in (await self.in_sight(collection)).values():
+            for record_id, record in (await self.in_sight(collection)).items():
                 if answers.field_of(record, field) == name:
+                    self._guard.note_listed(collection, [record_id])
                     return record
         raise Hidden

@@ -173,6 +173,7 @@ class LimitSettings(Struct, frozen=True):
 
 class AuditSettings(Struct, frozen=True):
     retention_days: Span = 90
+    reader_days: Annotated[int, Meta(ge=0, le=60)] = 30  # each day is a bit of one stored number
 
 
 class BackupSettings(Struct, frozen=True):

@@ -22,7 +22,7 @@ from gatekeeper.core.policies import reading
 from gatekeeper.core.settings import values as variables
 from gatekeeper.core.transfer import names
 from gatekeeper.core.transfer.apply_file import Entry, Stay, entries_in
-from gatekeeper.stores.records import Grant, Group, Guest, Record, User, fold
+from gatekeeper.stores.records import Grant, Group, Guest, Record, Share, User, fold
 
 _PASSWORD_KEYS = ("password", "password_env", "password_hash")
 _KEY_OF_FIELD = {"tenant_id": "tenant", "tenant_ids": "tenants", "group_ids": "groups"}
@@ -118,7 +118,7 @@ class _Applier:
     def _describe(self, before: Record | None, after: Record | None) -> str:
         if after is None:  # the file deletes nothing else, but leaving out a tenant in guest_of does
             base = self._draft.base
-            if isinstance(before, Guest | Grant) and (host := base.tenants.get(before.tenant_id)):
+            if isinstance(before, Guest | Grant | Share) and (host := base.tenants.get(before.tenant_id)):
                 return f"remove {before.kind} {audit.describe(base, before)} in {host.code}"
             return ""
         name = f"{after.kind} {audit.describe(self._draft, after)}"
@@ -251,9 +251,7 @@ class _Applier:
             "scope_type": scope_type,
             "scope_id": scope_id,
         }
-        if "expires_at" in values:
-            fields["expires_at"] = values["expires_at"]
-        grants.create(draft, fields)
+        grants.create(draft, fields | {key: values[key] for key in ("expires_at", "may_share") if key in values})
 
     def _holding_group(self, values: Values) -> Group:
         draft, name = self._draft, values["group"]

@@ -83,6 +83,7 @@ class GrantEntry(Struct):
     group: str = ""
     tenant: str = ""
     expires_at: str = ""
+    may_share: bool = False
 
 
 # In the order in which they are applied: each may name what is above it.

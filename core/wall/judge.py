@@ -1,10 +1,11 @@
 """Asks `decide` for one request, and tells `explain` and the audit trail what it said."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Protocol
 
 from gatekeeper.core.access.callers import Caller
 from gatekeeper.core.access.decision import Target, Verdict, decide
+from gatekeeper.core.access.sight import Home
 from gatekeeper.core.access.trace import Trace
 from gatekeeper.core.memory.state import State
 from gatekeeper.stores.records import Action, Service
@@ -39,6 +40,14 @@ class Judge:
         if self.trace is not None:
             self.trace.note(action, target, verdict)
         return verdict
+
+    def note_shown(self, homes: Iterable[Home]) -> None:
+        """For the list of a farm's readers. `homes` is gone through only if that is kept."""
+        if self.trace is not None and self.trace.shown is not None:
+            self.trace.shown.update(homes)
+
+    def note_shown_at(self, targets: Iterable[Target]) -> None:
+        self.note_shown(Home(one.tenant_id, one.farm_id, one.parcel_id) for one in targets if one.farm_id)
 
     def parcel_target(self, service: Service, parcel_id: str) -> Target:
         parcel = self._view.parcels.get(parcel_id)

@@ -31,6 +31,7 @@ class Through(Struct):
     grant_id: str | None
     group: str | None
     expires_at: str | None
+    share_id: str | None = None
 
 
 class UserAccess(Struct):
@@ -75,4 +76,5 @@ class AccessHandler(AdminHandler):
             grant_id=right.grant_id,
             group=group.name if group else None,
             expires_at=ends.written(way.until),
+            share_id=right.share_id,
         )

@@ -22,6 +22,7 @@ from gatekeeper.stores import records
 from gatekeeper.stores.interface import AuditQuery
 from gatekeeper.stores.records import AuditEntry, Category, Record
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 Limit = Annotated[int, Meta(ge=1, le=1000)]
@@ -99,7 +100,19 @@ def _shown_type(record_type: type[Record]) -> Any:
     return msgspec.defstruct(record_type.__name__, list(types.items()))
 
 
-class AdminHandler(ApiHandler):
+class PagingHandler(ApiHandler):
+    def page_of(self, found: list[T], query: Any, shown: Callable[[T], S]) -> Page[S]:
+        """`query` has a limit and an offset."""
+        end = query.offset + query.limit
+        following = self.next_page(query, offset=end) if end < len(found) else None
+        return Page(len(found), following, list(map(shown, found[query.offset : end])))
+
+    def next_page(self, query: Struct, **changes: object) -> str:
+        values = {name: value for name, value in (msgspec.structs.asdict(query) | changes).items() if value}
+        return f"{self.public_url}{self.route}?{urlencode(values)}"
+
+
+class AdminHandler(PagingHandler):
     access = Access.ADMIN
     collection: ClassVar[Collection]
 
@@ -135,16 +148,6 @@ class AdminHandler(ApiHandler):
         if isinstance(query, UserQuery):
             found = lacking.only(self.authority, found, query.without)
         self.reply(self.page_of(found, query, shown))
-
-    def page_of(self, found: list[T], query: Any, shown: Callable[[T], object]) -> Page[object]:
-        """`query` has a limit and an offset."""
-        end = query.offset + query.limit
-        following = self.next_page(query, offset=end) if end < len(found) else None
-        return Page(len(found), following, list(map(shown, found[query.offset : end])))
-
-    def next_page(self, query: Struct, **changes: object) -> str:
-        values = {name: value for name, value in (msgspec.structs.asdict(query) | changes).items() if value}
-        return f"{self.public_url}{self.route}?{urlencode(values)}"
 
 
 def handlers_for(collection: Collection) -> tuple[type[AdminHandler], type[AdminHandler]]:

@@ -3,6 +3,7 @@
 from msgspec import Struct
 
 from gatekeeper.core.access.entitlements import Assignment, Entitlement, Scopes, entitlement, entitlements
+from gatekeeper.core.access.sight import Home
 from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.farms.listing import CatalogListing, Summary, catalog_for
 from gatekeeper.handlers.api.base import ApiHandler, operation
@@ -124,4 +125,8 @@ class CatalogHandler(IdentityHandler):
     @operation(answer=CatalogListing)
     async def get(self) -> None:
         """The farms and parcels of the caller's tenant, and those granted by hosts. Only viewers get a payload."""
-        self.reply(await catalog_for(self.gateway.state.view, self.caller()))
+        caller, log, shown = self.caller(), self.gateway.read_log, set[Home]()
+        listing = await catalog_for(self.gateway.state.view, caller, shown if log.is_on else None)
+        if shown:
+            log.note(caller.user, caller.key is not None, FARM_CALENDAR, shown)
+        self.reply(listing)

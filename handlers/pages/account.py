@@ -15,6 +15,7 @@ from gatekeeper.core.memory.draft import Draft
 from gatekeeper.handlers.base import Access
 from gatekeeper.handlers.pages.base import SESSION_COOKIE, PageHandler
 from gatekeeper.handlers.pages.forms import FormPage, Question, confirmed, password_fields
+from gatekeeper.handlers.pages.sharing import summaries
 from gatekeeper.handlers.pages.standing import standing_of
 from gatekeeper.handlers.pages.way_back import with_next
 from gatekeeper.handlers.pages.widgets import ACTION_OPTIONS, Field
@@ -75,11 +76,14 @@ class AccountPage(PageHandler):
             bool(user.email) and not user.email_verified and self.gateway.mailer.is_set_up and clients.any_in(self.view)
         )
 
-    def get(self) -> None:
+    async def get(self) -> None:
+        sharing = await summaries(self)
         within = self.caller.user.tenant_id if self.caller.maybe_admin and not self.caller.hosts else None
         standing = standing_of(self.view, self.caller.user, self.asked("page"), within, merged=True)
         applications = applications_of(self.view, self.gateway.settings, self.caller)
-        self.render("account.html", tenant=self.caller.tenant, standing=standing, applications=applications)
+        self.render(
+            "account.html", tenant=self.caller.tenant, standing=standing, applications=applications, sharing=sharing
+        )
 
 
 class PasswordPage(FormPage):

@@ -21,6 +21,7 @@ _NOUNS = {
     "group": "group",
     "role": "role",
     "grant": "grant",
+    "share": "share",
     "route": "route",
     "session": "session",
     "api_key": "API key",

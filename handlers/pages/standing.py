@@ -9,9 +9,12 @@ from gatekeeper.core.access.callers import Caller, Right, caller_for
 from gatekeeper.core.access.entitlements import effective_rights
 from gatekeeper.core.access.places import Place, Powers
 from gatekeeper.core.auth import second_factor
+from gatekeeper.core.directory import shares
 from gatekeeper.core.directory.authority import is_offered
 from gatekeeper.core.languages import Joined, Plural, Text
+from gatekeeper.core.memory.tenancy import known_user
 from gatekeeper.core.memory.view import View
+from gatekeeper.core.sharing.own import name_of
 from gatekeeper.handlers.pages.widgets import Page, page_of
 from gatekeeper.stores.records import Action, ApiKey, Service, Session, User
 from gatekeeper.stores.search import plain
@@ -150,6 +153,10 @@ def _grounds(view: View, user: User, powers: Powers) -> list[Ground]:
 
 
 def ground_of(view: View, right: Right) -> Ground:
+    if share := view.shares.get(right.share_id):
+        sharer = known_user(view, share.tenant_id, share.sharer_id)
+        text = Text("{role}, shared by {name}", role=right.role, name=name_of(sharer) if sharer else Text("Someone"))
+        return Ground(text, until=shares.end_of(view, share))
     grant = view.grants.get(right.grant_id)
     if grant is None:
         return Ground(_WITHOUT_A_GRANT[right.source])

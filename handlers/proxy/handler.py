@@ -14,6 +14,7 @@ from gatekeeper.core.audit.trail import Concern
 from gatekeeper.core.errors import BadGateway, Refusal
 from gatekeeper.core.judging import judged
 from gatekeeper.core.registry.router import Match
+from gatekeeper.core.sharing.read_log import unfiltered
 from gatekeeper.core.traffic import Contact
 from gatekeeper.core.urls import paths
 from gatekeeper.core.wall.interface import Judged
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from gatekeeper.handlers.proxy.websocket import Handshake, WebSocket
 
 _EXPOSED = "Access-Control-Expose-Headers"
+_SHOW_NO_RECORD = ("OPTIONS", "DELETE")
 _PLAIN = ("allow", "cache-control", "content-language", "content-length", "content-type", "location", "set-cookie")
 
 
@@ -106,7 +108,7 @@ class ProxyHandler(AnsweringHandler):
         match = self._match = self.gateway.router.match(self.method, self._spelled)
         self.service_code = match.service.code
         self._action = admission.action_of(match.service, self.method, match.segments, match.route.shape)
-        target, self._trace = Target(match.service), Trace()
+        target, self._trace = Target(match.service), Trace(self.gateway.read_log.is_on)
         verdict = decide(caller, self._action, target)
         self._trace.note(self._action, target, verdict)
         verdict.enforce()
@@ -126,6 +128,8 @@ class ProxyHandler(AnsweringHandler):
             outgoing = headers.with_origin_mapped(outgoing, self.public_url, match.upstream.origin)
         about = self._length != 0, self._own_url, self.request.headers.get(PLACE_HEADER, "")
         request = judged(gateway, self.caller, match, method, query, outgoing, None, self._trace, *about)
+        if request is None and match.service.access == "scoped" and self._trace and self._trace.shown is not None:
+            self._trace.shown.update(unfiltered(gateway.state.view, match.segments, query))
         if handshake is not None:
             handshake.require_passable(gateway.state.view, caller, match, request)
         target = f"{match.upstream.path}/{match.path}{query and '?'}{query}"
@@ -192,6 +196,8 @@ class ProxyHandler(AnsweringHandler):
         elif _EXPOSED in self.answer_headers and isinstance(self._relay, Held):  # a script may need its paging
             self.answer_headers[_EXPOSED] += "".join(f", {name}" for name, _ in passed if name.lower() not in _PLAIN)
         self.begin(status, passed, reason)
+        if status < 400 and self._trace and self._trace.shown and self.user and self.method not in _SHOW_NO_RECORD:
+            self.gateway.read_log.note(self.user, bool(self.claims.key_id), self._match.service.id, self._trace.shown)
 
     def write(self, chunk: Any) -> None:
         super().write(chunk if self._mask is None else self._mask.over(chunk))

@@ -125,7 +125,7 @@ async def test_the_console_sets_ends_keeps_their_hour_and_shows_what_ends_soon(w
     }
     assert (await admin.post("/admin/grants/new/", **form, expires_at="2999-01-01")).notice == "Made 1 grant."
     assert "Ends within" not in (await admin.get("/admin/")).text
-    assert "Changed the end of 1 grant" in (await admin.post("/admin/grants/new/", **form, expires_at=day)).notice
+    assert "Changed 1 grant" in (await admin.post("/admin/grants/new/", **form, expires_at=day)).notice
 
     await world.change(users.update, nobody, {"expires_at": clock.at(5.5)})
     await admin.post(f"/admin/users/{nobody}/", **(await admin.get(f"/admin/users/{nobody}/")).form("Save"))

@@ -7,7 +7,7 @@ from tests.support import meddling
 from tests.wall.model import ASSETS, FARMS, MATERIALS, NOBODY, SHARED, Write
 
 MADE = [FARMS, *SHARED, *MATERIALS, "FarmCrops", "Observations"]  # with no parcel, so the answer gives the owner
-DIRECTORY = ("tenants", "users", "guests", "groups", "roles", "grants", "apart")
+DIRECTORY = ("tenants", "users", "guests", "groups", "roles", "grants", "shares", "apart")
 
 
 class Mishaps:

@@ -41,6 +41,17 @@ class Grant:
     holder: str  # a user or a group
     scope: str  # a tenant, a farm or a parcel
     ends: int | None = None
+    may_share: bool = False
+
+
+@dataclass
+class Share:
+    role: str
+    holder: str
+    scope: str
+    ends: int
+    sharer: str
+    grant: str
 
 
 @dataclass
@@ -76,6 +87,7 @@ class Model:
     groups: dict[str, str] = field(default_factory=dict)  # the tenant of each
     roles: dict[str, Role] = field(default_factory=dict)
     grants: dict[str, Grant] = field(default_factory=dict)
+    shares: dict[str, Share] = field(default_factory=dict)
     records: dict[str, Record] = field(default_factory=dict)
     owners: dict[str, str | None] = field(default_factory=dict)  # of farms, and of records while they have no parcel
     homes: dict[str, str] = field(default_factory=dict)  # the farm of each record that has lost its parcel
@@ -153,7 +165,27 @@ class Model:
             and not self.has_ended(grant)
             and role.service == "FC"
             and action in role.actions
+        } | {
+            share.scope
+            for share in self.shares.values()
+            if share.holder == user_id
+            and action in self.shareable(share.sharer, share.grant, share.scope)
+            and (role := self.roles[share.role]).tenant == tenant
+            and action in role.actions
+            and not self.has_ended(share)
         }
+
+    def shareable(self, user_id, grant_id, place):
+        """The actions that the user may pass on there, by that grant."""
+        user, grant = self.users.get(user_id), self.grants.get(grant_id)
+        if not (user and grant and grant.may_share and place in self.records):
+            return ()
+        role = self.roles[grant.role]
+        holds = grant.holder in (user_id, *user.groups) and role.tenant in self.tenants_of(user_id)
+        covers = self.tenant_of(place) == role.tenant and grant.scope in (role.tenant, *self.around(place))
+        if not (holds and covers) or self.has_ended(grant) or self.is_locked_out(user_id):
+            return ()
+        return [action for action in role.actions if action == "view" or user.kind != "read_only"]
 
     def passes(self, user_id, action):
         """To the service at all."""

@@ -5,12 +5,12 @@ import uuid
 from gatekeeper.commands.demo import shapes
 from gatekeeper.commands.demo.calendar import SampleCalendar
 from gatekeeper.commands.demo.shapes import ALL_SHAPES as SHAPES
-from gatekeeper.core.directory import grants, groups, guests, roles, services, tenants, users
+from gatekeeper.core.directory import grants, groups, guests, roles, services, shares, tenants, users
 from gatekeeper.core.memory.draft import Actor
 from tests.support import gateways, http
 from tests.support.clock import stopped_clock
 from tests.support.world import CALENDAR
-from tests.wall.model import ACTIONS, FARMS, NOBODY, PARCELS, SHARED, Grant, Guest, Model, Record, Role, User
+from tests.wall.model import ACTIONS, FARMS, NOBODY, PARCELS, SHARED, Grant, Guest, Model, Record, Role, Share, User
 
 DEFAULT_CODE = "default"
 KINDS = ("platform_admin", "tenant_admin", "read_only")
@@ -63,6 +63,8 @@ class Stage:
             await self.add_guest()
         for _ in range(16):
             await self.grant()
+        for _ in range(4):
+            await self.share()
 
     def pick(self, choices):
         choices = list(choices)
@@ -77,7 +79,8 @@ class Stage:
 
     def pick_grant(self):
         user, grants = self.model.users[self.watched], self.model.grants
-        return self.pick([i for i in grants if grants[i].holder in (self.watched, *user.groups)] or grants)
+        behind = [one.grant for one in self.model.shares.values() if one.holder == self.watched and one.grant in grants]
+        return self.pick([i for i in grants if grants[i].holder in (self.watched, *user.groups)] + behind or grants)
 
     def new_name(self, prefix):
         self.names += 1
@@ -217,7 +220,7 @@ class Stage:
         if user.exposed and not self.model.is_locked_out(user_id):  # leaving their admin's hands ends their sessions
             self.clients[user_id] = await self.running.client(user.name, CALENDAR)
         guest = self.model.forget_guest(tenant, user_id)
-        for grant in self.model.grants.values() if guest and guest.ends is not None else ():
+        for grant in (self.model.grants | self.model.shares).values() if guest and guest.ends is not None else ():
             if (self.model.roles[grant.role].tenant, grant.holder) == (tenant, user_id):
                 grant.ends = guest.ends if grant.ends is None else min(grant.ends, guest.ends)
         self.note(f"{user_id} is {user}")
@@ -243,9 +246,10 @@ class Stage:
 
     def forget_grants_in(self, tenant, user_id):
         model = self.model
-        model.grants = {
-            i: g for i, g in model.grants.items() if (model.roles[g.role].tenant, g.holder) != (tenant, user_id)
-        }
+        model.grants, model.shares = (
+            {i: g for i, g in held.items() if (model.roles[g.role].tenant, g.holder) != (tenant, user_id)}
+            for held in (model.grants, model.shares)
+        )
 
     async def add_guest(self):
         model = self.model
@@ -350,9 +354,31 @@ class Stage:
         holder = {"group_id": group} if group else {"user_id": user_id}
         where = {"scope_type": scope_type, "scope_id": scope} if scope else {"scope_type": "tenant"}
         if scope or not collection:
+            may_share = where["may_share"] = role.service == "FC" and self.chance(0.6)
             grant_id = (await self.change(grants.create, {"role_id": role_id, **holder, **where})).id
-            model.grants[grant_id] = Grant(role_id, group or user_id, scope or tenant)
+            model.grants[grant_id] = Grant(role_id, group or user_id, scope or tenant, may_share=may_share)
             self.note(f"granted {role} to {holder} on {where}")
+
+    async def share(self):
+        model, view = self.model, self.running.view
+        places = [one for one in self.ids(FARMS, PARCELS) if view.farms.get(one) or view.parcels.get(one)]
+        lasting = [grant_id for grant_id, grant in model.grants.items() if grant.may_share and grant.ends is None]
+        possible = [(u, g, p) for g in lasting for u in model.users for p in places if model.shareable(u, g, p)]
+        if not possible:
+            return
+        sharer, grant_id, place = chosen = self.pick(possible)
+        tenant, limit = model.roles[model.grants[grant_id].role].tenant, model.shareable(*chosen)
+        known = (i for i, user in model.users.items() if user.tenant == tenant and user.kind != "platform_admin")
+        if holder := self.pick_user(i for i in (*known, *(i for t, i in model.guests if t == tenant)) if i != sharer):
+            role = Role(tenant, "FC", tuple(one for one in limit if self.chance(0.7)) or tuple(limit))
+            fields = {"tenant_id": tenant, "service_id": "FC", "name": self.new_name("Shared"), "actions": role.actions}
+            role_id, end = (await self.change(roles.create, fields)).id, model.now + self.pick([1, 2, 9])
+            scope = f"{'farm' if view.farms.get(place) else 'parcel'}:{place}"
+            asked = shares.ShareFields(model.users[holder].name, scope, self.clock.at(end), role_id)
+            made = await self.running.gateway.state.change(Actor("sharer", sharer), shares.create, asked)
+            model.roles[role_id] = role
+            model.shares[made.id] = Share(role_id, holder, place, end, sharer, made.grant_id)
+            self.note(f"shared {role}: {model.shares[made.id]}")
 
     async def change_role(self):
         if grant := self.model.grants.get(self.pick_grant()):
@@ -380,6 +406,7 @@ class Stage:
         model = self.model
         holders = model.users.keys() | model.groups.keys()
         model.grants = {i: g for i, g in model.grants.items() if g.role in model.roles and g.holder in holders}
+        model.shares = {i: share for i, share in model.shares.items() if share.grant in model.grants}
 
     async def assign(self, record_id, tenant):
         collection = self.model.records[record_id].collection

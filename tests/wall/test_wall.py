@@ -48,7 +48,7 @@ class Wall(RuleBasedStateMachine):
     @rule(random=RANDOMS)
     def change_rights(self, random):
         stage = self.stage
-        self.step(random, stage.grant, stage.change_user, stage.revoke, stage.change_role)
+        self.step(random, stage.grant, stage.share, stage.change_user, stage.revoke, stage.change_role)
 
     @rule(random=RANDOMS)
     def change_guests(self, random):

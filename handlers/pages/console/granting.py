@@ -12,6 +12,7 @@ from gatekeeper.handlers.base import Access
 from gatekeeper.handlers.pages.console import picker
 from gatekeeper.handlers.pages.console.ending import end_field, sent_end
 from gatekeeper.handlers.pages.console.section import chosen_tenant_id, tenant_options
+from gatekeeper.handlers.pages.console.sections.grants import sharing_field
 from gatekeeper.handlers.pages.forms import FormPage
 from gatekeeper.handlers.pages.widgets import counted
 from gatekeeper.stores.records import Role, Service, Tenant
@@ -41,7 +42,7 @@ class GrantPage(FormPage):
             services=self._roles_by_service(tenant),
             branches=branches,
             more_farms=more_farms,
-            end=end_field(self),
+            terms=[end_field(self), sharing_field()],
         )
 
     def _roles_by_service(self, tenant: Tenant) -> list[tuple[Service, list[Role]]]:
@@ -66,6 +67,7 @@ class GrantPage(FormPage):
         holders, scopes = self._ticked("who"), self._ticked("where")
         _require_complete(holders, role_id, scopes)
         shared = {"role_id": role_id, **sent_end(self)}
+        shared |= {"may_share": True} if self.sent("may_share") else {}  # unticked, it takes that from no grant
 
         def grant_all(draft: Draft) -> tuple[int, int]:
             for holder_type, holder_id in holders:
@@ -81,7 +83,7 @@ class GrantPage(FormPage):
         if guest := guest_in(self.view, tenant.id if tenant else None, only_user):
             back = f"/admin/guests/{guest.id}/"
         told = [f"Made {counted(made, 'grant')}."] if made else []
-        told += [f"Changed the end of {counted(changed, 'grant')} that existed."] if changed else []
+        told += [f"Changed {counted(changed, 'grant')} that existed."] if changed else []
         back += f"{'&' if '?' in back else '?'}granted={self.view.roles[role_id].tenant_id}"  # for Grant another
         self.go(back, " ".join(told) or "All of that was granted already.")
 

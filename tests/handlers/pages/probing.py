@@ -13,7 +13,8 @@ from urllib.parse import quote, urlencode
 import msgspec
 
 from gatekeeper.core.auth import api_keys, invitations
-from gatekeeper.core.directory import custody, guests
+from gatekeeper.core.directory import custody, grants, guests, shares
+from gatekeeper.core.memory.draft import Actor
 from gatekeeper.handlers import routes
 from gatekeeper.handlers.base import methods_of
 from gatekeeper.handlers.pages.base import PageHandler
@@ -39,6 +40,8 @@ KIND_BY_SEGMENT = {
     "sessions": "session",
     "keys": "api_key",
     "catalog": "farm",
+    "sharing": "farm",
+    "shares": "share",
 }
 
 
@@ -74,6 +77,18 @@ async def own_ids(world):
     }
 
 
+async def own_share(world, name):
+    """Lets this user share the farm of `own_ids`, as a guest if need be, and has them do so."""
+    user, olives, farm = world.user(name), world.tenant_id("olives"), world.ids["B"]
+    if user.tenant_id != olives:
+        await world.change(guests.create, {"tenant_id": olives, "user_id": user.id})
+    role = next(role.id for role in world.view.roles.where(tenant_id=olives) if role.name.endswith("Manager"))
+    on_farm = {"scope_type": "farm", "scope_id": farm, "may_share": True}
+    await world.change(grants.create, {"role_id": role, "user_id": user.id, **on_farm})
+    shared = shares.ShareFields("mixed", f"farm:{farm}", "2999-01-01")
+    return {"share": (await world.gateway.state.change(Actor(name, user.id), shares.create, shared)).id}
+
+
 def path_of(route, record_id):
     return re.sub(r"\{\w+\}", quote(record_id, safe=""), route.path.replace("{name}", "style.css"))
 
@@ -94,7 +109,7 @@ class Prober:
     @classmethod
     async def build(cls, world, name, monkeypatch):
         self = cls()
-        self.world, self.own = world, await own_ids(world)
+        self.world, self.own = world, await own_ids(world) | await own_share(world, name)
         self.visitor, self.client = await signed_in(world, name), await world.client(name)
         self.before, self._cookies = stored(world), dict(self.visitor.cookies)
         self._read = defaultdict(set)
@@ -149,6 +164,9 @@ class Prober:
         query = {"tenant": own["tenant"]} if route in PAGES else {}
         if kind == "invitation":
             body["email"] = "fresh@example.org"
+        if route.path.startswith(("/api/me/", "/account/sharing/")):
+            query["scope"] = body["where"]
+            body |= {"email": self.world.user("nobody").email, "scope": body["where"], "expires_at": "2999-01-01"}
         if "/records/" in route.path:
             key = query["record"] = f"FC FarmAnimals {RECORD}"
             body |= {"ids": [key if route in PAGES else RECORD], "collection": "FarmAnimals", "place": body["where"]}

@@ -14,7 +14,7 @@ from gatekeeper.commands.demo.calendar import SampleCalendar
 from gatekeeper.core.directory import users
 from gatekeeper.handlers.base import methods_of
 from gatekeeper.handlers.pages.base import SESSION_COOKIE
-from tests.handlers.pages.probing import NEW_PASSWORD, PAGES, RECORD, kind_of, own_ids, path_of
+from tests.handlers.pages.probing import NEW_PASSWORD, PAGES, RECORD, kind_of, own_ids, own_share, path_of
 from tests.support import http
 from tests.support.gateways import PASSWORD, SIGNING_KEY
 from tests.support.nginx import nginx
@@ -165,7 +165,7 @@ async def test_granting_needs_only_a_keyboard(open_tab, world):
 
 
 async def test_every_page_fits_a_phone_with_long_names_and_its_menu_opens(open_tab, world):
-    own = await own_ids(world)
+    own = await own_ids(world) | await own_share(world, "admin")
     await world.change(users.update, own["user"], {"username": "w" * 100, "email": f"{'w' * 100}@example.org"})
     tab = await open_tab(viewport={"width": 360, "height": 740}, color_scheme="dark")
     await log_in(tab, f"{world.url}/admin/", "admin")

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from gatekeeper.core.auth import api_keys, links
 from gatekeeper.handlers.base import Access, methods_of
 from gatekeeper.handlers.pages.base import NOTICE_COOKIE, SESSION_COOKIE, XSRF_COOKIE
-from tests.handlers.pages.probing import PAGES, RECORD, Prober, kind_of, own_ids, path_of
+from tests.handlers.pages.probing import PAGES, RECORD, Prober, kind_of, own_ids, own_share, path_of
 from tests.handlers.pages.visitor import Visitor, signed_in, stored
 from tests.support.gateways import PASSWORD
 from tests.support.mongod import on_both_stores
@@ -19,7 +19,7 @@ JUNK = [b"\xff\xfe", "a\x00:%s{0}/\r\n\u202e😀", "9" * 5000, ["", "nan"]]
 
 
 async def paths_for(world, method):
-    own = await own_ids(world)
+    own = await own_ids(world) | await own_share(world, "admin")
     return [(r, path_of(r, own.get(kind_of(r), ""))) for r in PAGES if method in methods_of(r.handler)]
 
 

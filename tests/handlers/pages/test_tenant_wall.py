@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from msgspec.structs import replace as changed
 
 from gatekeeper.core.auth import api_keys, invitations, links
-from gatekeeper.core.directory import grants, groups, services, users
+from gatekeeper.core.directory import grants, groups, services, shares, users
 from gatekeeper.core.memory.draft import Actor
 from gatekeeper.handlers import routes
 from gatekeeper.stores.records import LoginFailures, SecondFactor
@@ -40,9 +40,9 @@ FIELDS_BY_KINDS = {
     "username": "user names person",
     "group": "group_id group_ids",
     "user group": "who",
-    "role": "role_id",
+    "role": "role_id role",
     "service": "service_id service_ids services",
-    "farm parcel": "scope_id farm_ids where place path scope back_to",
+    "farm parcel": "scope_id farm_ids where place path scope back_to from",
     "username farm": "q search find_who find_where",
 }
 POINTERS = {name: kinds.split() for kinds, names in FIELDS_BY_KINDS.items() for name in names.split()}
@@ -55,7 +55,7 @@ PLAIN = {
     *("file", "columns", "sheet", "previewed_sheet", "encoding", "dates", "skip_rows", "skip_hidden", "plan"),
     *("preview", "role", "without", "all", "mail", "granted"),
     *("page", "limit", "offset", "category", "since", "until", "before"),
-    *("expires_at", "waiting_since", "send_mail", "action"),
+    *("expires_at", "waiting_since", "send_mail", "action", "may_share"),
 }
 RAISES = [{"platform_admin": True}, {"may_register": ["farmcalendar"]}, {"tenant_id": None}, {"tenant_id": ""}]
 
@@ -79,7 +79,13 @@ async def plant_outsiders(world):
         + [{"username": "viewer", "guest_of": ["rivals"]}],
         grants=[
             {"user": "viewer", "tenant": "rivals", "service": "FC", "role": f"{CANARY} role", "scope": "tenant"},
-            {"user": "stranger", "service": "FC", "role": f"{CANARY} role", "scope": f"parcel:{ids['x1']}"},
+            {
+                "user": "stranger",
+                "service": "FC",
+                "role": f"{CANARY} role",
+                "scope": f"parcel:{ids['x1']}",
+                "may_share": True,
+            },
             {"user": "overseer", "service": "FC", "role": "Viewer", "scope": "tenant"},
             {"user": "robot", "service": "FC", "role": "Contributor", "scope": "tenant"},
         ],
@@ -100,6 +106,8 @@ async def plant_outsiders(world):
     service = await world.change(furnish)
     invitation, _ = await world.change(invitations.create, {"tenant_id": rivals, "email": f"{CANARY}@example.org"})
     [guest] = view.guests.where(tenant_id=rivals)
+    shared = shares.ShareFields("viewer", f"parcel:{ids['x1']}", "2999-01-01", f"{CANARY} role")
+    share = await world.gateway.state.change(Actor("stranger", people[0].id), shares.create, shared)
     overseer = Actor("overseer", people[1].id, CANARY)  # who leaves a trace in the tenant's audit trail
     await world.gateway.state.change(overseer, users.update, world.user("nobody").id, {"first_name": "Renamed"})
 
@@ -115,6 +123,7 @@ async def plant_outsiders(world):
         "role": [view.roles.named(rivals, "FC", f"{CANARY} role").id],
         "grant": of_people(view.grants)
         + [g.id for g in view.grants.where(user_id=guest.user_id) if g.tenant_id == rivals],
+        "share": [share.id],
         "guest": [guest.id],
         "stay": [guest.id],
         "invitation": [invitation.id],
@@ -173,6 +182,10 @@ class Wall:
             case "grant":
                 holder = ours("user", record.user_id) or ours("group", record.group_id)
                 return holder and ours("role", record.role_id) and record.scope_id not in self.secrets
+            case "share":
+                return record.tenant_id == self.olives and self.secrets.isdisjoint(
+                    (record.user_id, record.role_id, record.scope_id)
+                )
             case "api_key":
                 return ours("user", record.user_id) and self.secrets.isdisjoint(record.service_ids or ())
             case "session" | "link":
@@ -185,7 +198,7 @@ class Wall:
 
     def _follows_from(self, gone, before, after):
         """A tenant's own role, group or user may be deleted, whatever else has it. A guest may come to wait."""
-        if before and before.kind in ("grant", "guest") and after is None:
+        if before and before.kind in ("grant", "share", "guest") and after is None:
             return before.user_id in gone or getattr(before, "role_id", None) in gone
         if before and before.kind == "guest" and after.waiting_since:
             return after == changed(before, waiting_since=after.waiting_since)

@@ -145,5 +145,5 @@ async def signed_in(running, name):
 
 def stored(running):
     """Every record that a request could change, by kind and id."""
-    tables = (table for kind, table in running.view.tables.items() if kind not in ("traffic", "sync_status"))
+    tables = (table for kind, table in running.view.tables.items() if kind not in ("traffic", "reading", "sync_status"))
     return {(record.kind, record.id): record for table in tables for record in table}

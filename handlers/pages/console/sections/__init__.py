@@ -9,6 +9,7 @@ from gatekeeper.handlers.pages.console.sections.guests import Guests, Invitation
 from gatekeeper.handlers.pages.console.sections.roles import Roles
 from gatekeeper.handlers.pages.console.sections.services import Services
 from gatekeeper.handlers.pages.console.sections.sessions import Sessions
+from gatekeeper.handlers.pages.console.sections.shares import Shares
 from gatekeeper.handlers.pages.console.sections.tenants import Tenants
 from gatekeeper.handlers.pages.console.sections.users import Users
 
@@ -20,6 +21,7 @@ SECTIONS: tuple[type[Section[Any]], ...] = (
     Groups,
     Roles,
     Grants,
+    Shares,
     Services,
     Sessions,
 )

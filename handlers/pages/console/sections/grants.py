@@ -6,8 +6,10 @@ from gatekeeper.core import ends
 from gatekeeper.core.access.callers import is_live
 from gatekeeper.core.directory import grants, guests
 from gatekeeper.core.directory.authority import can_sign_in
+from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.memory.entries import describe, describe_scope
 from gatekeeper.core.memory.tenancy import guest_in
+from gatekeeper.handlers.pages.base import PageHandler
 from gatekeeper.handlers.pages.console.ending import active_cell, end_field, ended_cell, sent_end
 from gatekeeper.handlers.pages.console.section import Section, Step, places_searched
 from gatekeeper.handlers.pages.console.sections.guests import WAITING
@@ -16,10 +18,23 @@ from gatekeeper.stores.records import Grant
 
 DORMANT = Cell("Dormant", note="Its place or holder is not in the tenant", tone="warn")
 DISABLED = Cell("Disabled", note="Its holder cannot sign in", tone="plain")
+TABS = ("grants", "shares")
+
+
+def sharing_field(value: bool = False) -> Field:
+    hint = "They see who can see the place and who has looked, and can share it with a member or guest until a day."
+    return Field("may_share", "May share", "switch", value, hint)
+
+
+def place_page(page: PageHandler) -> str:
+    """That of the farm or parcel on which a step was asked for, if it was."""
+    place_id = page.sent("back_to")
+    return place_id and f"/admin/catalog/{quote(place_id, safe='')}/"
 
 
 class Grants(Section[Grant]):
     name, record_type, new_label, pages = "grants", Grant, "Grant access", ("edit",)
+    tabs = TABS
     about = "A grant gives a person or a group a role on a farm, a parcel or the whole tenant."
     when_empty = "Until you grant access, only admins and read-only users see any farm."
     headings = ("Who", "Role", "Where", "Tenant", "State")
@@ -34,7 +49,7 @@ class Grants(Section[Grant]):
                 describe(view, holder), self.link(record), "Group" if record.group_id else "Guest" if is_guest else ""
             ),
             Cell(role.name, note=f"{view.services[role.service_id].name}: {in_order(role.actions)}"),
-            Cell(scope[0].upper() + scope[1:]),
+            Cell(scope[0].upper() + scope[1:], note="May share" if record.may_share else ""),
             self.tenant_cell(record.tenant_id),
             self._state(record),
         ]
@@ -58,8 +73,7 @@ class Grants(Section[Grant]):
         return places_searched(self.page)
 
     def after_step(self) -> str:
-        place_id = self.page.sent("back_to")
-        return place_id and f"/admin/catalog/{quote(place_id, safe='')}/"
+        return place_page(self.page)
 
     def fields(self, record: Grant | None) -> list[Field]:
         assert record is not None
@@ -70,10 +84,13 @@ class Grants(Section[Grant]):
         return [
             Field("role_id", f"Role on {service.name}", "radios", record.role_id, options=options),
             end_field(self.page, record.expires_at),
+            *([sharing_field(record.may_share)] if service.id == FARM_CALENDAR else []),
         ]
 
     async def save(self, record: Grant | None) -> Grant:
         assert record is not None
         return await self.store_edit(
-            grants.update, record, self.texts("role_id") | sent_end(self.page, record.expires_at)
+            grants.update,
+            record,
+            self.texts("role_id") | self.flags("may_share") | sent_end(self.page, record.expires_at),
         )
