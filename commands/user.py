@@ -13,6 +13,7 @@ from gatekeeper.commands import terminal
 from gatekeeper.core import ends, waits
 from gatekeeper.core.access import lacking
 from gatekeeper.core.auth import passkeys, second_factor, throttle
+from gatekeeper.core.auth.links import why_no_mail
 from gatekeeper.core.directory import listing, users
 from gatekeeper.core.directory.authority import Authority, can_sign_in
 from gatekeeper.core.errors import Invalid
@@ -61,6 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     mail = verbs.add_parser("mail-link", help="mail users a link that sets their password")
     mail.add_argument("names", metavar="NAME", nargs="*", help="a user's name or email")
     mail.add_argument("--failed", action="store_true", help="all whose last link could not be sent")
+    mail.add_argument("--no-password", action="store_true", help="all who have no password yet, and can get a mail")
     load = verbs.add_parser("import", help="add a spreadsheet's users and their farms: all of its rows, or none")
     load.add_argument("file", metavar="FILE", type=Path, help="CSV, .xlsx or .ods, with the column username or email")
     load.add_argument("--tenant", metavar="CODE", default="", help="the tenant of the rows that name none")
@@ -157,6 +159,8 @@ async def _import(gateway: Gateway, arguments: argparse.Namespace) -> None:
     options = Options(
         tenant=arguments.tenant, role=arguments.role, tenant_admins=arguments.tenant_admins, by_mail=arguments.mail
     )
+    if not any(column.name in ("username", "email") for column in table.columns):
+        table.mistakes.append("Say what a heading stands for, as in --column 'Member no.=username'.")
     for note in table.notes:
         print(note, file=sys.stderr)
     with _links_file(None if dry_run else arguments.links) as file:
@@ -189,13 +193,17 @@ async def _import(gateway: Gateway, arguments: argparse.Namespace) -> None:
 
 async def _mail_link(gateway: Gateway, arguments: argparse.Namespace) -> None:
     gateway.mailer.require_set_up()
-    if not (arguments.names or arguments.failed):
-        raise Invalid("Name one or more users, or give --failed.")
+    if not (arguments.names or arguments.failed or arguments.no_password):
+        raise Invalid("Name one or more users, or give --failed or --no-password.")
     user_ids = [names.user(gateway.state.view, name).id for name in arguments.names]
     if arguments.failed:
         user_ids += gateway.password_links.failed(COMMAND_LINE)
+    if arguments.no_password:
+        view = gateway.state.view
+        waiting = lacking.only(Authority(view, COMMAND_LINE), list(view.users), "password")
+        user_ids += [user.id for user in waiting if not why_no_mail(view, user)]
     if not user_ids:
-        print("No password link has failed.")
+        print("No password link has failed." if arguments.failed else "Nobody who can get a mail lacks a password.")
     await _wait_for(await gateway.password_links.send(COMMAND_LINE, user_ids))
 
 

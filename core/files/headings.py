@@ -37,7 +37,7 @@ class Wanted(Struct, frozen=True, kw_only=True):
     truths: Collection[str] = ()  # and its truth values, as "true" and "false"
     most_rows: int = ANY_NUMBER
     choices: Choices = Choices()
-    shows_headings: bool = False  # to a person, so that even ignored ones need the right code page
+    shows_headings: bool = False  # to a person: they need no notes, but each needs the right code page
 
     @property
     def columns(self) -> list[str]:
@@ -110,8 +110,11 @@ def columns_under(header: Header, wanted: Wanted) -> list[str]:
         if columns[index] is None and column and column not in chosen and (one in known or one == key(column)):
             columns[index] = column
     likely = [wanted.likely.get(one) if column is None else None for one, column in zip(keys, columns, strict=True)]
+    # A file that names its required columns exactly may be older than the likely headings, and keeps its meaning.
+    is_settled = not wanted.shows_headings and all(key(group[0]) in keys for group in wanted.required)
+    taken = {*columns, *(known.values() if is_settled else ())}
     return [
-        column or (guess if guess and guess not in columns and likely.count(guess) == 1 else "")
+        column or (guess if guess and guess not in taken and likely.count(guess) == 1 else "")
         for column, guess in zip(columns, likely, strict=True)
     ]
 
@@ -123,7 +126,7 @@ def check(header: Header, columns: list[str], wanted: Wanted, notes: list[str]) 
     if not any(columns) and not wanted.shows_headings:
         raise wanted.missing()
     for index, (heading, column) in enumerate(zip(map(str.strip, header.headings), columns, strict=False)):
-        if not heading or index in wanted.choices.columns or key(heading) in by_heading:
+        if not heading or wanted.shows_headings or index in wanted.choices.columns or key(heading) in by_heading:
             continue
         if column:
             if key(heading) in wanted.likely and key(heading) != key(column):

@@ -16,13 +16,12 @@ from gatekeeper.core.mail import password_links
 from gatekeeper.core.mail.letters import Letter
 from gatekeeper.core.mail.mailer import Queued
 from gatekeeper.core.memory.draft import Actor, Draft
-from gatekeeper.core.transfer.members import columns, people
+from gatekeeper.core.transfer.members import MOST_UPLOADED, columns, people
 from gatekeeper.core.transfer.members.plan import Options, Plan, Planner
 from gatekeeper.stores.records import User
 
 REQUIRED = columns.ACCOUNT[:1]  # unless there is an email
 OPTIONAL = columns.ACCOUNT[1:]
-MOST_UPLOADED = 1000  # rows: each password takes some 30 ms to hash, and the client waits for them all
 
 _EXPORTED = ("id", "kind", "state")  # only the console's export has all three
 _READER = ThreadPoolExecutor(1, thread_name_prefix="imports")  # one file at a time, which bounds the memory

@@ -127,3 +127,15 @@ async def test_a_links_file_is_new_and_private_or_nobody_is_created(world, comma
     done = await command(*arguments, "links.csv", "--tenant", "bees")
     assert (done.returncode, "token=" in done.stdout) == (0, False)
     assert (file.stat().st_mode & 0o777, file.read_text().count("/set-password/?token=")) == (0o600, 1)
+
+
+async def test_import_takes_a_list_with_headings_of_its_own(world, command, tmp_path):
+    (tmp_path / "list.csv").write_text("No.;Holding;Until\n17;A;01/02/2090\n18;Nowhere;\n")
+    columns = [f"--column={pair}" for pair in ("No.=username", "Holding=farm", "Until=last day")]
+    done = await command(
+        "user", "import", "list.csv", "--tenant=olives", "--role=Manager", "--dates=day-first", *columns
+    )
+    assert done.stdout.splitlines()[:2] == ["create user 17 until 2090-02-01", "  17: Manager on A until 2090-02-01"]
+    assert done.stderr == "Row 3: Nothing is granted. This tenant has no farm 'Nowhere'.\n"
+    listed = await command("user", "list", "--tenant=olives", "--without=access")
+    assert [line.split()[0] for line in listed.stdout.splitlines()] == ["NAME", "18", "nobody"]

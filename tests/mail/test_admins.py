@@ -144,6 +144,10 @@ async def test_a_command_waits_for_its_mails_and_names_those_that_fail(world, se
     server.refused.clear()
     assert (await command("user", "mail-link", "--failed", "viewer", **variables)).returncode == 0
     assert [mail["To"] for mail in server.mails] == ["ana@example.org", "viewer@example.org", "bo@example.org"]
+    again = await command("user", "mail-link", "--no-password", **variables)
+    assert sorted(again.stdout.splitlines()) == [
+        f"Mailed a password link to {name}@example.org." for name in ("ana", "bo")
+    ]
 
 
 @pytest.mark.gen_test(timeout=180)

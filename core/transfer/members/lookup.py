@@ -17,7 +17,6 @@ from gatekeeper.stores.search import plain
 
 N = TypeVar("N", Farm, Role, Group)
 
-MOST_HINTS = 10  # each compares a name with all the others
 MOST_NAMED = 5
 
 
@@ -68,7 +67,8 @@ class Lookup:
         return f"{farm.id} ({', '.join(parcels[:3]) or 'no parcels'})"
 
     def _hint(self, name: str) -> str:
-        if name not in self._hints and len(self._hints) < MOST_HINTS:
+        """Each compares the name with every farm's, so only the first few get one."""
+        if name not in self._hints and len(self._hints) * len(self._farms) < MAX_COMPARED:
             self._hints[name] = did_you_mean(name, islice((farm.name for farm in self._farms.values()), MAX_COMPARED))
         return self._hints.get(name, "")
 

@@ -110,9 +110,12 @@ class Planner:
             raise Invalid(
                 "It has no tenant. Give one in the column tenant, or choose one for the whole file (--tenant)."
             )
-        rows = [row for row in member.rows if not ends.has_passed(self._end(row))]
-        if len(rows) < len(member.rows):
-            self._note("Nothing is added, as the last day has passed.", *(r for r in member.rows if r not in rows))
+        rows = []
+        for row in member.rows:
+            if ends.has_passed(self._end(row)):
+                self._note("The last day has passed. Nothing is added, and nothing is taken away.", row)
+            else:
+                rows.append(row)
         if not rows:
             return
         user = people.account_of(member, self._draft.base, self._authority, tenant_id)
@@ -177,7 +180,7 @@ class Planner:
             self._note("The account keeps the last day that it has.", *rows)
 
     def _join_groups(self, entry: Entry, rows: list[Row], tenant_id: str) -> None:
-        draft, user_id = self._draft, entry.user.id
+        draft, user_id, latest = self._draft, entry.user.id, self._latest_end(rows)
         for row in rows:
             if not (name := tidy(row.cells.get("group", ""))):
                 continue
@@ -190,8 +193,8 @@ class Planner:
                 groups.set_membership(draft, group.id, [user_id], True)
                 entry.changes.append(f"Joins {group.name}")
                 self._facts.append(stored and stored.id)
-            if self._end(row) and not self._latest_end(rows):
-                self._note("A group is joined with no end, as another row of this member has no last day.", row)
+            if self._end(row) != latest:
+                self._note("The member stays in the group after this day, as another of their rows lasts longer.", row)
 
     def _grant_farms(self, entry: Entry, rows: list[Row], tenant_id: str) -> None:
         asked: dict[tuple[Farm, Role], list[Row]] = {}

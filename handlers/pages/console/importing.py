@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from gatekeeper.core.errors import Invalid, Mistakes
 from gatekeeper.core.files.headings import Choices
 from gatekeeper.core.files.spreadsheet import Sheet
+from gatekeeper.core.transfer.members import MOST_UPLOADED
 from gatekeeper.handlers.base import Access
 from gatekeeper.handlers.pages.base import SESSION_COOKIE
 from gatekeeper.handlers.pages.console import links
@@ -22,7 +23,7 @@ if TYPE_CHECKING:  # the rest is loaded with the first import
     from gatekeeper.core.transfer.members.plan import Options
     from gatekeeper.core.transfer.user_table import Outcome, Reading
 
-MAX_UPLOADED_USERS = 1000  # as user_table.MOST_UPLOADED
+MAX_UPLOADED_USERS = MOST_UPLOADED
 CHOICE_SECONDS = 3600  # for picking an encoding, and for reading the preview
 
 _FORM_BYTES = 20_000  # the preview's other fields, at most

@@ -55,7 +55,7 @@ async def test_a_list_gives_farms_and_next_years_adds_only_what_is_new(world):
     outcome = await load(world, *rows, digest=preview.plan.digest)
     assert outcome.notes == [
         "Row 3: The group 'Pickers' is new.",
-        "Row 5: Nothing is added, as the last day has passed.",
+        "Row 5: The last day has passed. Nothing is added, and nothing is taken away.",
     ]
     assert [user.username for user, _ in outcome.links("")] == ["ana@example.org", "bo@example.org"]
     anas = [("B", "Viewer", "2090-06-30", False), ("Ελαιώνας Νίκου", "Manager", "2090-10-31", True)]
@@ -121,8 +121,8 @@ async def test_what_has_changed_since_the_preview_is_not_stored(world):
 
 
 async def test_a_file_for_an_earlier_release_still_imports_with_its_own_columns(world):
-    outcome = await load(world, "ana,Treasurer,x,Somewhere,a@b.gr,c@d.gr", header="username,Role,Farms,Farm,Mail,Email")
-    assert ([user.email for user in outcome.created], held(world, "ana")) == (["c@d.gr"], [])
+    outcome = await load(world, "ana,Treasurer,x,Somewhere,yes,1234", header="username,Role,Farms,Farm,Courriel,Hasło")
+    assert ([user.email for user, _ in outcome.links("")], held(world, "ana")) == ([""], [])
 
 
 def look_at(data, **reading):
