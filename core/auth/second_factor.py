@@ -24,6 +24,7 @@ STEP_SECONDS = 30
 RECOVERY_CODES = 10
 _ALPHABET = "abcdefghjkmnpqrstuvwxyz23456789"  # without the look-alikes
 _CODE_ENDING = re.compile(rf"(?<=.)(\d{{3}} ?\d{{3}}|([{_ALPHABET}]{{4}}-){{3}}[{_ALPHABET}]{{4}})\Z", re.I)
+_LONGEST_ISSUER = 30  # it is twice in the QR code, which a camera must still be able to read
 
 
 def factor_of(view: View, user_id: str) -> SecondFactor | None:
@@ -69,6 +70,8 @@ def begin(draft: Draft) -> SecondFactor:
 
 
 def provisioning_uri(factor: SecondFactor, user: User, issuer: str = "GateKeeper") -> str:
+    if len(issuer) > _LONGEST_ISSUER:
+        issuer = issuer[: _LONGEST_ISSUER + 1].rsplit(" ", 1)[0]
     account, issuer = (name.replace(":", "_").replace("/", "_") for name in (user.username, issuer))  # apps cut there
     import pyotp
 

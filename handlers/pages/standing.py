@@ -11,6 +11,7 @@ from gatekeeper.core.access.places import Place, Powers
 from gatekeeper.core.auth import second_factor
 from gatekeeper.core.directory import shares
 from gatekeeper.core.directory.authority import is_offered
+from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.languages import Joined, Plural, Text
 from gatekeeper.core.memory.tenancy import known_user
 from gatekeeper.core.memory.view import View
@@ -95,6 +96,7 @@ def reach_of(view: View, user: User, page_number: str, within: str | None, merge
 
 def standing_of(view: View, user: User, page_number: str, within: str | None = None, merged: bool = False) -> Standing:
     reach = reach_of(view, user, page_number, within, merged)
+    has_calendar = places.powers_on(caller_for(view, user, within=within), view.services[FARM_CALENDAR]).actions
     sessions = sorted(view.sessions.where(user_id=user.id), key=lambda session: -session.created_at)
     keys = sorted(view.api_keys.where(user_id=user.id), key=lambda key: plain(key.name))
     return Standing(
@@ -106,7 +108,7 @@ def standing_of(view: View, user: User, page_number: str, within: str | None = N
         more_sessions=len(sessions[SESSIONS_SHOWN:]),
         keys=[(key, _services_of(view, key, within)) for key in keys],
         has_second_factor=second_factor.factor_of(view, user.id) is not None,
-        ended_at=None if reach.places or user.platform_admin else places.last_end(view, user, user.tenant_id),
+        ended_at=None if has_calendar else places.last_end(view, user, user.tenant_id),
     )
 
 

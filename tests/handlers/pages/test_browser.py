@@ -212,7 +212,7 @@ async def test_the_console_works_behind_nginx_with_tls_under_a_prefix(open_tab, 
 
 async def test_a_second_factor_is_set_up_on_one_phone_even_over_plain_http(make_world, open_tab):
     world, tab = (
-        await make_world(site={"name": "Olives: Crete"}),
+        await make_world(site={"name": "Olives: Crete's growers and their presses"}),
         await open_tab(viewport={"width": 390, "height": 700}),
     )
     await log_in(tab, f"http://farm.test:{world.port}/account/second-factor/", "viewer")
@@ -225,4 +225,4 @@ async def test_a_second_factor_is_set_up_on_one_phone_even_over_plain_http(make_
     await fill(tab, otp=app.now())
     await press(tab, "Turn it on")
     await expect(tab.locator("h1")).to_have_text("Your second factor is on")
-    assert (app.issuer, app.name) == ("Olives_ Crete", "viewer")
+    assert (app.issuer, app.name) == ("Olives_ Crete's growers and", "viewer")

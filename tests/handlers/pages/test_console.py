@@ -261,6 +261,14 @@ async def test_a_key_that_an_admin_makes_for_a_user_has_that_users_rights(world,
     assert [farm["name"] for farm in (await Client(world.url + CALENDAR, page.secret).get("Farm/")).records] == ["A"]
 
 
+async def test_a_services_routes_are_folded_away_until_they_are_paged_through(world):
+    admin = await signed_in(world, "admin")
+    for query, is_open in (("", False), ("?page=2", True)):
+        page = await admin.get(f"/admin/services/FC/{query}")
+        [summary] = page.find("summary", text=f"{len(world.view.routes)} routes")
+        assert ("open" in page.elements[page.elements.index(summary) - 1]) == is_open
+
+
 async def test_why_names_the_deciding_grant_and_sends_no_write(world, admin):
     request = {"method": "DELETE", "path": f"{CALENDAR}FarmParcels/{world.ids['a1']}/"}
     allowed, denied = [(await admin.post("/admin/explain/", user=name, **request)) for name in ("editor", "viewer")]

@@ -6,7 +6,7 @@ import pytest
 from msgspec.structs import replace
 
 from gatekeeper.core.auth import links
-from gatekeeper.core.directory import grants, tenants, users
+from gatekeeper.core.directory import grants, services, tenants, users
 from gatekeeper.handlers.pages.base import LEAVING_POLICY, SESSION_COOKIE
 from tests.handlers.pages.probing import NEW_PASSWORD
 from tests.handlers.pages.visitor import Visitor, signed_in
@@ -198,3 +198,5 @@ async def test_only_the_right_password_learns_that_access_has_ended(make_world):
     await world.change(grants.update, grant.id, {"expires_at": "2020-01-01"})
     assert "your access has ended" in (await Visitor(world).log_in("plot", next="FarmCalendar")).text
     assert "It lasted until 2020-01-01" in (await (await signed_in(world, "plot")).get("/account/")).text
+    await world.change(services.update, "FC", {"access": "open"})
+    assert "has ended" not in (await (await signed_in(world, "plot")).get("/account/")).text
