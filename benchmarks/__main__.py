@@ -10,13 +10,14 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import console, fairness, footprint, greed, links, lists, policies, rates
+from benchmarks import console, fairness, footprint, greed, links, lists, policies, rates, readers
 from benchmarks.rig import Rig
 
 PARTS = {
     "rates": rates.run,
     "growth": rates.growth,
     "separate-tokens": rates.separate_tokens,
+    "readers": readers.run,
     "lists": lists.run,
     "slow-link": links.slow_link,
     "compression": links.compression,

@@ -54,9 +54,9 @@ async def furnish(store_url, *fills):
 
     def fill(draft):
         ours, theirs = (tenants.create(draft, {"code": code, "name": code}).id for code in ("ours", "theirs"))
+        farmer = users.create(draft, {"username": "farmer", "tenant_id": ours})
         for one in fills:
             one(draft, ours, theirs)
-        farmer = users.create(draft, {"username": "farmer", "tenant_id": ours})
         return gateway.sessions.begin(draft, farmer)
 
     async with open_gateway(Settings(store=StoreSettings(url=store_url))) as gateway:
