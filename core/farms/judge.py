@@ -75,7 +75,8 @@ class Judge(judge.Judge):
         """Whether the caller may view a record that the answer would then hold."""
         targets = self.targets(place)
         if allowed := self._verdict_on("view", targets).allowed:
-            self.note_shown_at(targets)
+            for target in targets:
+                self.note_shown_at(target)
         return allowed
 
     def _verdict_on(self, action: Action, targets: list[Target]) -> Verdict:

@@ -42,13 +42,17 @@ class Guard:
 
     # Verdicts
 
-    def verdict(self, action: Action, owner: Owner | None) -> Verdict:
+    def verdict(self, action: Action, owner: Owner | None, is_named: bool = False) -> Verdict:
+        """`is_named`: by the request, whose answer is then taken to show the record."""
         view, service = self.state.view, self.service
         if owner is not None and owner.party != ledger.NOBODY and not (owner.common and action != "view"):
             target = targets.target_of(view, service, owner)
         else:
             target = self._unowned(is_common=owner is not None and owner.common)
-        return self.judge.decide(action, replace(target, only_tenant=True) if self.exempt else target)
+        verdict = self.judge.decide(action, replace(target, only_tenant=True) if self.exempt else target)
+        if is_named and verdict.allowed:
+            self.judge.note_shown_at(target)
+        return verdict
 
     def reaches(self, owner: Owner | None) -> bool:
         """Whether a name may mean this record. A key or a role may allow the request's action, and not `view`."""
@@ -118,12 +122,11 @@ class Guard:
         for key in keys:
             self._enforce(action, key)
             self._relied_on.append((action, key))
-        self.note_shown(map(self._owner, keys))
 
     def _enforce(self, action: Action, key: str) -> None:
         now, before = (self.judge.caller(), self.state.updates, len(self._unfit)), self._allowed.get((action, key))
         if before is None or before[0] is not now[0] or before[1:] != now[1:]:
-            _enforce(self.verdict(action, self._owner(key)))
+            _enforce(self.verdict(action, self._owner(key), is_named=True))
             self._allowed[action, key] = now
 
     def _named(self) -> list[Owner]:

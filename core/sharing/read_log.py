@@ -36,12 +36,11 @@ def today() -> int:
     return int(time.time() // DAY)
 
 
-def unfiltered(view: View, segments: list[str], query: str) -> Iterator[Home]:
+def unfiltered(view: View, segments: list[str], query: str) -> list[Home]:
     """What a read of FarmCalendar shows, as far as its URL tells. Only a farm's or parcel's own says it all."""
-    for place in places_in(view, f"{'/'.join(segments)}?{query}"):
-        yield home_of(view, place)
-    if not places_in(view, segments[-1]):
-        yield ANYWHERE
+    if place := view.parcels.get(segments[-1]) or view.farms.get(segments[-1]):
+        return [home_of(view, place)]
+    return [ANYWHERE, *(home_of(view, place) for place in places_in(view, f"{'/'.join(segments)}?{query}"))]
 
 
 class ReadLog:

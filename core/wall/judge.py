@@ -46,8 +46,9 @@ class Judge:
         if self.trace is not None and self.trace.shown is not None:
             self.trace.shown.update(homes)
 
-    def note_shown_at(self, targets: Iterable[Target]) -> None:
-        self.note_shown(Home(one.tenant_id, one.farm_id, one.parcel_id) for one in targets if one.farm_id)
+    def note_shown_at(self, target: Target) -> None:
+        if target.farm_id and self.trace is not None and self.trace.shown is not None:
+            self.trace.shown.add(Home(target.tenant_id, target.farm_id, target.parcel_id))
 
     def parcel_target(self, service: Service, parcel_id: str) -> Target:
         parcel = self._view.parcels.get(parcel_id)

@@ -18,7 +18,7 @@ from gatekeeper.handlers.pages.widgets import Cell, Field, Row, in_order, page_o
 from gatekeeper.stores.records import Farm, Parcel, Reader, Share
 
 PLACES_SUMMED_UP = 3  # on the account page
-NAMES_SUMMED_UP = 5
+NAMES_SUMMED_UP = 4
 
 _UNNAMED: dict[Reader, str] = {
     "user": Text("A deleted account"),
@@ -51,7 +51,8 @@ async def summaries(page: PageHandler) -> tuple[list[Summary], bool]:
         viewers = [own.name_of(one.user) for one in await own.viewers_of(view, mine) if one.user.id != me.id]
         looks = (await readers.readers_of(view, page.gateway.read_log, mine)).looks
         others = [one for one in looks if one.certain and not (one.user and one.user.id == me.id)]
-        found.append(Summary(mine.place, _some(viewers), _some([page.say(_reader(one)) for one in others])))
+        latest = [f"{page.say(_reader(one))} ({page.say(_service(one))}, {one.days[0]})" for one in others]
+        found.append(Summary(mine.place, _some(viewers), _some(latest)))
     return found, len(places) > len(found) or bool(own.shares_by(view, page.caller))
 
 
@@ -62,6 +63,10 @@ def _some(names: list[str]) -> str:
 
 def _reader(looks: readers.Looks) -> str:
     return own.name_of(looks.user) if looks.user else _UNNAMED[looks.reader]
+
+
+def _service(looks: readers.Looks) -> str:
+    return looks.service.name if looks.service else Text("a deleted service")
 
 
 class ShowsShares(PageHandler):
@@ -115,6 +120,7 @@ class PlacePage(ShowsShares, FormPage):
 
     def _viewer_row(self, viewer: own.Viewer) -> Row:
         notes: list[str] = [Text("Guest")] if viewer.is_guest else []
+        notes += [Text("Being a tenant admin")] if viewer.user.tenant_admin else []
         notes += [Text("Shared by {name}", name=own.name_of(user)) for user in viewer.shared_by]
         where = (
             self.say(Text("Only on {parcel}", parcel=viewer.parcel.name or viewer.parcel.id)) if viewer.parcel else ""
@@ -125,15 +131,15 @@ class PlacePage(ShowsShares, FormPage):
     def _reader_row(self, looks: readers.Looks) -> Row:
         notes: list[str] = [Text("With an API key")] if looks.by_key else []
         notes += [] if looks.certain else [Text("Perhaps: the gateway could not tell whose records were read.")]
-        latest, *earlier = (day.isoformat().replace("-", "\u2011") for day in looks.days)  # a date stays on one line
-        service = looks.service.name if looks.service else self.say(Text("a deleted service"))
+        latest, *earlier = (day.isoformat() for day in looks.days)
+        unbroken = ", ".join(earlier).replace("-", "\u2011")  # no date is split between two lines
         who = Cell(self.say(_reader(looks)), note=self.say(Joined(" · ", notes)))
-        return Row("", [who, Cell(service), Cell(latest, note=", ".join(earlier))])
+        return Row("", [who, Cell(self.say(_service(looks))), Cell(latest, note=unbroken)])
 
     def _fields(self, mine: own.Own, parcels: list[Parcel]) -> list[Field]:
         roles = shares.roles_to_share(self.view, self.caller.user, mine.place)
-        options = [(role.id, Joined(": ", (role.name, in_order(role.actions)))) for role in roles]
-        whole = (scopes.scope_of(mine.place), Text("The whole farm"))
+        options = [(role.id, f"{role.name}: {self.say(in_order(role.actions))}") for role in roles]
+        whole = (scopes.scope_of(mine.place), self.say(Text("The whole farm")))
         places = [whole, *((scopes.scope_of(parcel), parcel.name or parcel.id) for parcel in parcels)]
         return [
             Field("email", Text("Email"), "email", hint=Text("Of a member or a guest of your tenant."), required=True),

@@ -26,8 +26,10 @@ async def test_a_farmer_shares_sees_who_looked_and_takes_back(open_tab, world):
     assert await parcels(guest) == ["a2"]
     assert await tab.evaluate("document.documentElement.scrollWidth") <= 390
 
-    await tab.goto(f"{world.url}/account/")
-    await expect(tab.get_by_text("Who has looked: loner")).to_be_visible()
+    await tab.goto(f"{world.url}/account/?lang=el")
+    assert await tab.evaluate("document.documentElement.scrollWidth") <= 390
+    await tab.goto(f"{world.url}/account/?lang=en")
+    await expect(tab.get_by_text("Who has looked: loner (Farm Calendar, 2")).to_be_visible()
     await press(tab, "See and share")
     await press(tab, "Take back")
     await expect(tab.get_by_role("status")).to_have_text("The share has ended.")
