@@ -64,5 +64,5 @@ def _cells(page: PageHandler, entry: Entry) -> list[Cell]:
         Cell(user.username, note=" · ".join(filter(None, about))),
         Cell(", ".join(map(str, entry.rows))),
         Cell("New" if entry.is_new else "Here already", note=state, tone="good" if entry.is_new else "plain"),
-        Cell("; ".join(entry.changes)),
+        Cell("\n".join(entry.changes)),
     ]
