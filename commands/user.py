@@ -1,4 +1,4 @@
-"""gatekeeper user add|list|passwd|disable|enable|unlock|reset-otp|lost-device|mail-link|import"""
+"""gatekeeper user add|list|passwd|disable|enable|unlock|reset-otp|lost-device|erase|mail-link|import"""
 
 import argparse
 import asyncio
@@ -20,6 +20,8 @@ from gatekeeper.core.errors import Invalid
 from gatekeeper.core.files import text
 from gatekeeper.core.files.headings import Choices
 from gatekeeper.core.gateway import Gateway, open_gateway
+from gatekeeper.core.leaving import erasure
+from gatekeeper.core.leaving.report import WHAT_STAYS
 from gatekeeper.core.mail.mailer import Queued
 from gatekeeper.core.memory.draft import COMMAND_LINE, Draft
 from gatekeeper.core.operations import lost_device
@@ -59,6 +61,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     show = verbs.add_parser("list", help="list users")
     show.add_argument("--tenant", metavar="CODE", help="only this tenant's")
     show.add_argument("--without", choices=("access", "password"), help="only those who have none")
+    erase = verbs.add_parser("erase", help="delete a user, and take their names and addresses out of the audit trail")
+    erase.add_argument("name", metavar="NAME", help="the user's name or email, also of one who was deleted earlier")
+    erase.add_argument("--deleted", action="store_true", help="a deleted user, and not whoever has the name now")
+    erase.add_argument("--yes", action="store_true", help="do it: it cannot be undone")
     mail = verbs.add_parser("mail-link", help="mail users a link that sets their password")
     mail.add_argument("names", metavar="NAME", nargs="*", help="a user's name or email")
     mail.add_argument("--failed", action="store_true", help="all whose last link could not be sent")
@@ -85,6 +91,7 @@ async def run(arguments: argparse.Namespace, settings: Settings) -> None:
     only_reads = arguments.verb == "list" or getattr(arguments, "dry_run", False)
     async with open_gateway(settings, upgrade=not only_reads) as gateway:
         verbs = {"add": _add, "list": _list, "passwd": _passwd, "mail-link": _mail_link, "import": _import}
+        verbs["erase"] = _erase
         await verbs.get(arguments.verb, _simple)(gateway, arguments)
 
 
@@ -133,6 +140,18 @@ async def _simple(gateway: Gateway, arguments: argparse.Namespace) -> None:
     else:
         await state.change(COMMAND_LINE, users.update, user.id, {"active": arguments.verb == "enable"})
         print(f"{arguments.verb.title()}d {user.username}.")
+
+
+async def _erase(gateway: Gateway, arguments: argparse.Namespace) -> None:
+    user = None if arguments.deleted else gateway.state.view.users.named(arguments.name.strip())
+    if not arguments.yes:
+        who = f"delete {user.username}, and take their" if user else "take a deleted user's"
+        raise Invalid(f"This would {who} names and addresses out of the audit trail, for good. To do it, add --yes.")
+    if user:
+        await erasure.erase(gateway, COMMAND_LINE, user.id)
+    else:
+        await erasure.erase_deleted(gateway, COMMAND_LINE, arguments.name)
+    print(f"The user is erased. {WHAT_STAYS}")
 
 
 async def _list(gateway: Gateway, arguments: argparse.Namespace) -> None:

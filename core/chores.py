@@ -20,6 +20,7 @@ from gatekeeper.stores.interface import UnavailableError
 from gatekeeper.stores.records import Expiring, Invitation, Owner, Record, SigningKey
 
 PURGE_SECONDS = 60
+ERASURE_SECONDS = 900  # one that is not finished by then is taken to have been cut off
 LAST_WRITES_SECONDS = 2  # how long a gateway that is stopping waits for its store
 DELETIONS_KEPT_SECONDS = 3600  # a process that has been out of touch for longer reloads everything
 
@@ -43,6 +44,7 @@ async def running(gateway: Gateway) -> AsyncIterator[None]:
         (2, gateway.read_log.save),
         (30, store_counts),
         (PURGE_SECONDS, lambda: purge(gateway)),
+        (PURGE_SECONDS, lambda: finish_erasures(gateway)),
         (alerts.ROUND_SECONDS, alerts.Alerts(gateway).run),
     ]
     if seconds := gateway.settings.proxy.check_seconds:
@@ -96,6 +98,15 @@ class _FaultLog:
         elif self._failing and not fault:
             log.info("The store is back.")
         self._failing = bool(fault)
+
+
+async def finish_erasures(gateway: Gateway) -> None:
+    """Those that were cut off."""
+    for begun in gateway.state.view.erasures:
+        if not begun.finished and begun.at < time.time() - ERASURE_SECONDS:
+            from gatekeeper.core.leaving import erasure
+
+            await erasure.take_over(gateway, begun)
 
 
 async def purge(gateway: Gateway) -> None:

@@ -21,12 +21,14 @@ from gatekeeper.handlers.api import (
     sessions,
     status,
 )
+from gatekeeper.handlers.api import leaving as leaving_api
 from gatekeeper.handlers.api import mail as mail_api
 from gatekeeper.handlers.api import sharing as sharing_api
 from gatekeeper.handlers.api.base import NoSuchApi
 from gatekeeper.handlers.base import Handler
 from gatekeeper.handlers.pages import (
     account,
+    export,
     forgot_password,
     invitation,
     moving,
@@ -43,6 +45,7 @@ from gatekeeper.handlers.pages.console import (
     granting,
     hosting,
     importing,
+    leaving,
     links,
     mail,
     objects,
@@ -96,6 +99,7 @@ TABLE = (
     Route("/api/me/readers/", sharing_api.ReadersHandler),
     Route("/api/me/shares/", sharing_api.OwnSharesHandler),
     Route("/api/me/shares/{id}/", sharing_api.OwnShareHandler),
+    Route("/api/me/export/", leaving_api.ExportHandler),
     Route("/api/whoami/", identity.WhoAmIHandler),
     Route("/api/farmcalendar-scopes/", identity.ScopesHandler),
     Route("/api/farmcalendar-catalog/", identity.CatalogHandler),
@@ -108,6 +112,12 @@ TABLE = (
     *_admin_api(),
     Route("/api/admin/tenants/{id}/farms/", admin.TenantFarmsHandler),
     Route("/api/admin/services/{id}/client-secret/", admin.ClientSecretHandler),
+    Route("/api/admin/tenants/{id}/departure/", leaving_api.TenantRecordsHandler),
+    Route("/api/admin/tenants/{id}/departure/download/", leaving_api.DownloadHandler),
+    Route("/api/admin/tenants/{id}/departure/delete/", leaving_api.DeleteRecordsHandler),
+    Route("/api/admin/farm-sales/", leaving_api.FarmSalesHandler),
+    Route("/api/admin/users/{id}/erase/", leaving_api.EraseHandler),
+    Route("/api/admin/audit/erase/", leaving_api.EraseDeletedHandler),
     Route("/api/admin/services/{id}/records/", owners.RecordsHandler),
     Route("/api/admin/users/import/", members.ImportHandler),
     Route("/api/admin/users/password-links/", members.LinksHandler),
@@ -151,6 +161,7 @@ TABLE = (
     Route("/account/sharing/{id}/", sharing.PlacePage),
     Route("/account/shares/{id}/take-back/", sharing.TakeBack),
     Route("/account/password/", account.PasswordPage),
+    Route("/account/export/", export.ExportPage),
     Route("/account/second-factor/", second_factor.SecondFactorPage),
     Route("/account/keys/new/", account.NewKeyPage),
     Route("/account/keys/{id}/revoke/", account.RevokeKey),
@@ -160,6 +171,7 @@ TABLE = (
     Route("/admin/protections/", protections.ProtectionsPage),
     *_console_sections(),
     Route("/admin/tenants/{id}/apart/", records.KeepApartPage),
+    Route("/admin/tenants/{id}/departure/", leaving.DeparturePage),
     Route("/admin/records/", records.RecordsPage),
     Route("/admin/records/who/", records.RecordPage),
     Route("/admin/users/import/", importing.ImportPage),
@@ -169,6 +181,7 @@ TABLE = (
     Route("/admin/users/{id}/reset-second-factor/", people.ResetSecondFactor),
     Route("/admin/users/{id}/lost-device/", people.LostDevice),
     Route("/admin/users/{id}/keys/new/", people.UserKeyPage),
+    Route("/admin/users/{id}/erase/", leaving.ErasePage),
     Route("/admin/groups/{id}/members/", people.MembersPage),
     Route("/admin/invitations/new/", hosting.InvitePage),
     Route("/admin/guests/{id}/confirm/", hosting.ConfirmGuest),
@@ -188,5 +201,6 @@ TABLE = (
     Route("/admin/catalog/{id}/", place.PlacePage),
     Route("/admin/audit/", audit.AuditPage),
     Route("/admin/audit/export.csv", audit.AuditExport),
+    Route("/admin/audit/erase/", leaving.EraseDeletedPage),
     Route("/admin/explain/", explain.ExplainPage),
 )

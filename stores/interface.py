@@ -160,3 +160,11 @@ class Store(ABC):
     @abstractmethod
     async def purge(self, deleted_before: float, audit_before: float) -> None:
         """Forget deletions, and remove audit entries, from before the given times. It may be cut short."""
+
+    async def rewrite_audit(self, entries: Sequence[AuditEntry]) -> None:
+        """Put these in place of the stored entries with their ids. It may be cut short. Call `compact` afterwards."""
+        raise NotImplementedError
+
+    async def compact(self) -> None:
+        """Destroy what is left of deleted records, and of what rewritten audit entries said. It may take long."""
+        raise NotImplementedError

@@ -18,7 +18,7 @@ import asyncio
 import re
 import time
 import warnings
-from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, NamedTuple
@@ -407,6 +407,32 @@ class MongoStore(Store):
             await self._delete("parts", {"at": {"$lt": abandoned_before}, "commit": {"$nin": needed}}, _PARTS_AT_ONCE)
             await self._delete("audit", {"at": {"$lt": audit_before}})
             await mongo_audit.purge_digests(db, head, audit_before)
+
+    async def rewrite_audit(self, entries: Sequence[AuditEntry]) -> None:
+        self._require_upgraded()
+        with _translated():
+            await self._roll_forward()
+            texts = {entry.id: {"body": codec.encode(entry), "text": search.stored_text(entry)} for entry in entries}
+            if texts:
+                await self._db.audit.bulk_write([UpdateOne({"_id": key}, {"$set": one}) for key, one in texts.items()])
+
+    async def compact(self) -> None:
+        """The journal keeps its entries, for others follow it. They lose what no follower needs."""
+        self._require_upgraded()
+        db = self._db
+        with _translated(), pymongo.timeout(MIGRATION_SECONDS):
+            head = await self._roll_forward()
+            copied: Document = {"_id": {"$lte": head}}
+            large = await db.journal.distinct("commit", {**copied, "more": {"$gt": 0}})
+            places = [(db.journal, copied), (db.parts, {"commit": {"$in": large}})]
+            deleted = db.records.find({"deleted_at": {"$exists": True}, "revision": {"$lte": head}}, {"_id": 1})
+            while some := await deleted.to_list(PURGED_AT_ONCE):
+                versions = {"_id": {"$in": [one["_id"] for one in some]}, "body": {"$exists": True}}
+                for collection, wanted in places:
+                    await collection.update_many(wanted, {"$pull": {"part.records": versions}})
+            for collection, wanted in places:
+                await collection.update_many(wanted, {"$set": {"part.audit": []}})
+            await mongo_audit.renew_digests(db, head, {})
 
     async def _delete(self, name: str, unwanted: Document, at_once: int = PURGED_AT_ONCE) -> None:
         collection = self._db[name]

@@ -130,9 +130,14 @@ async def add_digests(db: Database, applied: int) -> Document:
 
 
 async def purge_digests(db: Database, applied: int, before: float) -> None:
-    """Once the entries from before a time are gone, so that their texts go too. The last digest always stays."""
+    """Once the entries from before a time are gone, so that their texts go too."""
+    await renew_digests(db, applied, {"first_at": {"$lt": before}})
+
+
+async def renew_digests(db: Database, applied: int, wanted: Document) -> None:
+    """From their entries as those are now. One with none left goes, but the last digest always stays."""
     last = await add_digests(db, applied)
-    affected = db.digests.find({"first_at": {"$lt": before}}, {"start": 1, "end": 1}, batch_size=DIGESTS_AT_ONCE)
+    affected = db.digests.find(wanted, {"start": 1, "end": 1}, batch_size=DIGESTS_AT_ONCE)
     async for digest in affected:
         remaining = await _entries(db, digest["start"], digest["end"])
         await db.digests.update_one({"_id": digest["_id"]}, {"$set": _summary(remaining)})

@@ -520,6 +520,48 @@ class ApiKey(Record, frozen=True, kw_only=True):
     by_admin: bool = True  # a tenant's admin made it for someone else, or may have
 
 
+class Erasure(Record, frozen=True, kw_only=True):
+    """A user was erased, under their id. Audit entries that a gateway still had queued are stored without them."""
+
+    kind = "erasure"
+
+    at: float
+    tenant_id: str | None = None  # whose admins may know of it
+    finished: bool = False
+
+
+class HeldName(msgspec.Struct, frozen=True, gc=False):
+    """A text that stands for one person in the audit entries of a span of time."""
+
+    text: str
+    since: float
+    until: float
+    tenant_ids: tuple[str | None, ...] | None = None  # of those entries; None: any
+    is_target: bool = False  # it counts only as a whole target, which makes that entry one about the person
+
+
+class PendingErasure(Record, frozen=True, kw_only=True):
+    """What an erasure has yet to take out, under the user's id. With it, one that was cut off can go on."""
+
+    kind = "pending_erasure"
+
+    username: str
+    deleted_at: float
+    by_platform: bool
+    names: tuple[HeldName, ...] = ()  # empty until the trail has been read
+    addresses: tuple[str, ...] = ()  # network addresses that no other account has used
+
+
+class Departure(Record, frozen=True, kw_only=True):
+    """The last complete download of a disabled tenant's records, under the tenant's id. Only those may be deleted."""
+
+    kind = "departure"
+
+    downloaded_at: float
+    code_hash: str  # of the code at the download's end
+    marks: bytes  # eight bytes for each record: see core/leaving/departure.py
+
+
 class SigningKey(Record, frozen=True, kw_only=True):
     kind = "signing_key"
 
@@ -635,6 +677,7 @@ KINDS: dict[str, type[Record]] = {
         Share, Reading,
         Certificate,
         BackupStatus, Alert,
+        Erasure, PendingErasure, Departure,
     )
 }  # fmt: skip
 

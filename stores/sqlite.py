@@ -4,7 +4,7 @@ import asyncio
 import os
 import sqlite3
 import time
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -250,6 +250,23 @@ class SqliteStore(Store):
             statement = "DELETE FROM audit WHERE rowid IN (SELECT rowid FROM audit WHERE at < ? LIMIT ?)"
             async with db.execute(statement, (before, PURGED_AT_ONCE)) as cursor:
                 return cursor.rowcount
+
+    async def rewrite_audit(self, entries: Sequence[AuditEntry]) -> None:
+        self._require_upgraded()
+        async with self._writer.transaction(_WRITE) as db:
+            await self._head(db)
+            rows = ((search.stored_text(entry), codec.encode(entry), entry.id) for entry in entries)
+            await db.executemany("UPDATE audit SET text = ?, body = ? WHERE id = ?", rows)
+
+    async def compact(self) -> None:
+        """Old text stays in free pages, in the gaps of used ones, and in the log, until the file is written anew."""
+        self._require_upgraded()
+        async with self._writer.connected() as db:
+            await self._head(db)
+            await db.execute("VACUUM")
+            is_blocked, *_ = await _one_row(db, "PRAGMA wal_checkpoint(TRUNCATE)")
+        if is_blocked:
+            raise LockedError(f"The log of the SQLite store {self._path} cannot be emptied while a program reads it.")
 
 
 async def _write_records(db: aiosqlite.Connection, batch: Batch, revision: int) -> None:

@@ -24,7 +24,7 @@ CORE = [
     "access", "registry", "auth",
     "traffic", "sharing", "mail", "https", "wall", "farms", "wildcards", "cautions", "service_set_up", "upgrades",
     "gateway",
-    "short_session", "owners", "places", "judging", "explain", "transfer", "operations", "chores",
+    "short_session", "owners", "places", "judging", "explain", "transfer", "leaving", "operations", "chores",
     "policy_check",
 ]  # fmt: skip
 

@@ -42,7 +42,7 @@ class Throttle:
         for account, address, _ in self._counters(code):
             draft.put(
                 LoginFailures(
-                    id=f"{account} {address}",
+                    id=_ids(account, address)[0],
                     account=account,
                     address=address,
                     times=(*self._recent(draft, account, address), now),
@@ -52,13 +52,13 @@ class Throttle:
 
     def forgive(self, draft: Draft) -> None:
         account, address, _ = self._account
-        draft.delete(draft.login_failures.get(f"{account} {address}"))
+        draft.delete(*map(draft.login_failures.get, _ids(account, address)))
 
     def _counters(self, code: bool) -> list[tuple[str, str, int]]:
         return [self._account, self._address, *([self._codes] if code else [])]
 
     def _recent(self, view: View, account: str, address: str) -> list[float]:
-        failures = view.login_failures.get(f"{account} {address}")
+        failures = next(filter(None, map(view.login_failures.get, _ids(account, address))), None)
         since = time.time() - self._window
         return [moment for moment in failures.times if moment > since] if failures else []
 
@@ -84,6 +84,12 @@ class LinkThrottle(Throttle):
 
         self.check(state.view)
         await state.change(actor, count)
+
+
+def _ids(account: str, address: str) -> tuple[str, str]:
+    """A counter's id, and the one that release 0.2 gave it. An id outlasts its record, so it shows no address."""
+    plain = f"{account} {address}"
+    return plain if address == ANYWHERE else digest(plain), plain
 
 
 def stand_in_for(name: str) -> str:

@@ -9,6 +9,7 @@ from gatekeeper.core.directory import users
 from gatekeeper.core.directory.authority import Authority, keep_a_platform_admin
 from gatekeeper.core.directory.fields import Checks, as_uuid, new_id, require_free
 from gatekeeper.core.directory.services import FARM_CALENDAR
+from gatekeeper.core.memory import entries
 from gatekeeper.core.memory.draft import Draft
 from gatekeeper.core.memory.view import View
 from gatekeeper.stores.records import ACTIONS, Action, Farm, Ownership, Role, Tenant
@@ -49,6 +50,8 @@ def update(draft: Draft, tenant_id: str, fields: TenantFields) -> Tenant:
     tenant = _save(draft, replace(before, **fields))
     if not tenant.active:
         keep_a_platform_admin(draft, "active")
+    else:  # its records may change again
+        draft.delete(draft.departures.get(tenant.id))
     return tenant
 
 
@@ -76,6 +79,7 @@ def delete(draft: Draft, tenant_id: str) -> None:
     draft.delete(*draft.grants.where(tenant_id=tenant.id))
     draft.delete(*draft.guests.where(tenant_id=tenant.id), *draft.invitations.where(tenant_id=tenant.id))
     draft.delete(*draft.roles.where(tenant_id=tenant.id), *draft.groups.where(tenant_id=tenant.id), tenant)
+    draft.delete(draft.departures.get(tenant.id))
     for farm in draft.farms.where(tenant_id=tenant.id):
         draft.put(replace(farm, tenant_id=None))
         draft.put(Ownership(id=farm.id, tenant_id=tenant.id, collection=FARMS))
@@ -88,7 +92,12 @@ def assign_farms(draft: Draft, farm_ids: Iterable[str], tenant_id: str | None) -
     """Give farms to a tenant, or to none. The catalog need not have seen them yet."""
     _require_assigner(draft, tenant_id)
     for farm_id in (as_uuid(text, "farm_ids") for text in farm_ids):
-        draft.put(replace(draft.farms.get(farm_id) or Farm(id=farm_id), tenant_id=tenant_id))
+        before = draft.farms.get(farm_id) or Farm(id=farm_id)
+        draft.put(replace(before, tenant_id=tenant_id))
+        if before.tenant_id not in (None, tenant_id):  # the change's own entry names both, so neither may read it
+            for side, event in ((before.tenant_id, "farm.left"), (tenant_id, "farm.arrived")):
+                if side:
+                    entries.for_tenant(draft, event, side, entries.describe(draft, before))
         if tenant_id is not None:
             draft.delete(draft.ownerships.get(farm_id))
 

@@ -17,6 +17,16 @@ from gatekeeper.core.wall.sending import refusal_for
 from gatekeeper.stores.records import Action
 
 
+def registered_lists(judge: Judge) -> Iterator[str]:
+    """The collections, of records that may be on parcels, that the service has registered a list of."""
+    for route in judge.catalog.state.view.routes.where(service_id=judge.service.id):
+        with suppress(UnreadableError):
+            resource = farmcalendar.resource_at(route.shape.split("/"))
+            is_list = len(resource.segments) == 1 and resource.collection != farmcalendar.SCHEMA
+            if is_list and "GET" in route.methods and judge.kind_of(resource.collection) is Kind.LINKED:
+                yield resource.collection
+
+
 class DependentsCheck:
     """For one edit or delete that the caller may make as far as the record itself goes: `run`, then `confirm`."""
 
@@ -64,15 +74,7 @@ class DependentsCheck:
             yield self._link
         for name, collection in self._judge.catalog.references.items() if self._is_material else ():
             if collection == self._collection and name not in farmcalendar.REFERENCE_FIELDS:
-                yield Link(name, tuple(sorted(set(self._registered()))))
-
-    def _registered(self) -> Iterator[str]:
-        for route in self._judge.catalog.state.view.routes.where(service_id=self._judge.service.id):
-            with suppress(UnreadableError):
-                resource = farmcalendar.resource_at(route.shape.split("/"))
-                is_list = len(resource.segments) == 1 and resource.collection != farmcalendar.SCHEMA
-                if is_list and "GET" in route.methods and self._judge.kind_of(resource.collection) is Kind.LINKED:
-                    yield resource.collection
+                yield Link(name, tuple(sorted(set(registered_lists(self._judge)))))
 
     def _note(self, raw: Raw, link: Link, collection: str) -> None:
         record_id, record = self._place.id or "", envelopes.parse(raw)

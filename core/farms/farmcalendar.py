@@ -74,6 +74,16 @@ LINKS_TO = {
     "Pesticides": Link("usesPesticide", ("CropProtectionOperations", "SprayingRecommendation")),
 }
 
+
+def links_to(collection: str) -> list[Link]:
+    """With those that put a record on a farm or a parcel."""
+    if collection == FARMS:
+        return [Link(FARM_FIELD, (PARCELS,), cascades=True, filter="farm")]
+    if collection == PARCELS:
+        return [Link(PARCEL_FIELD, (ACTIVITIES, *ASSET_COLLECTIONS), filter="parcel")]
+    return [LINKS_TO[collection]] if collection in LINKS_TO else []
+
+
 JSON = "application/json"
 JSON_LD = "application/ld+json"
 SCHEMA_JSON = "application/vnd.oai.openapi+json, application/json"

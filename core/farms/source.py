@@ -62,9 +62,20 @@ class Source:
                     continue
                 yield record, place
 
-    async def _get(self, segments: Sequence[str], **filters: str) -> envelopes.Envelope | None:
+    async def delete(self, *segments: str) -> int:
+        """The answer's status."""
+        url, headers = self._request(segments)
+        try:
+            return (await self._client.fetch(url, method="DELETE", headers=headers, raise_error=False)).code
+        except UpstreamError as error:
+            raise refusal_for(error, self._limit) from error
+
+    def _request(self, segments: Sequence[str]) -> tuple[str, dict[str, str]]:
         url = self._root + "".join(f"{quote(segment, safe='')}/" for segment in segments)
-        headers = {"Authorization": self._authorization, "Accept": farmcalendar.JSON, "Accept-Encoding": "identity"}
+        return url, {"Authorization": self._authorization, "Accept": farmcalendar.JSON, "Accept-Encoding": "identity"}
+
+    async def _get(self, segments: Sequence[str], **filters: str) -> envelopes.Envelope | None:
+        url, headers = self._request(segments)
         try:
             query = urlencode({"format": "json", **filters})
             response = await self._client.fetch(f"{url}?{query}", headers=headers, raise_error=False)

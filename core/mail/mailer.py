@@ -147,6 +147,8 @@ class Mailer:
         if time.time() > waiting.since + unsent.WAIT_SECONDS:
             too_slow = "The mail server was too slow to take this mail within an hour."
             return courier, waiting.delayed_by or too_slow, False
+        if unsent.is_withdrawn(self._state.view, waiting.letter, waiting.since):
+            return courier, "Its recipient has been erased.", False
         await asyncio.to_thread(_preload)
         from gatekeeper.core.mail import smtp
 
@@ -191,7 +193,8 @@ class Mailer:
     async def _report(self, batch: Sequence[Queued], error: str) -> None:
         def note(draft: Draft) -> None:
             for waiting in batch:
-                unsent.note_outcome(draft, waiting.letter, error)
+                if not unsent.is_withdrawn(draft, waiting.letter, waiting.since):
+                    unsent.note_outcome(draft, waiting.letter, error)
 
         if not batch:
             return

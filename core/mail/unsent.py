@@ -11,6 +11,7 @@ from gatekeeper.core.mail.letters import Letter
 from gatekeeper.core.memory import entries
 from gatekeeper.core.memory.draft import SYSTEM, Draft
 from gatekeeper.core.memory.tenancy import managing_tenant
+from gatekeeper.core.memory.view import View
 from gatekeeper.stores.records import UnsentMail
 
 KEPT_SECONDS = 7 * 86400
@@ -27,6 +28,14 @@ def note_delay(draft: Draft, letters: Iterable[Letter], reason: str) -> None:
     for letter in letters:
         if waiting := draft.unsent_mails.get(_record(letter, "").id):
             draft.put(replace(waiting, delayed_by=reason))
+
+
+def is_withdrawn(view: View, letter: Letter, queued_at: float) -> bool:
+    """Whether its recipient was erased while it waited. A letter to no account is told by its note having gone."""
+    if letter.user_id:
+        return entries.is_erased(view, letter.user_id)
+    is_noted = view.unsent_mails.get(_record(letter, "").id) is not None
+    return not is_noted and any(erasure.at > queued_at or not erasure.finished for erasure in view.erasures)
 
 
 def note_outcome(draft: Draft, letter: Letter, error: str) -> None:

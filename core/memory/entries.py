@@ -1,12 +1,14 @@
 """Makes audit entries. Those for changes are derived from the writes themselves, so none can be forgotten."""
 
 import itertools
+import re
 import secrets
 import time
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import msgspec
+from msgspec.structs import replace
 
 from gatekeeper.core import ends
 from gatekeeper.core.memory.draft import Actor, Draft
@@ -50,6 +52,8 @@ _SHOWN: dict[type[Record], tuple[str, ...]] = {
 _WITH_AN_END = (User, records.Guest, records.Invitation, records.Grant, records.Share)  # shown in ISO 8601
 _TIMES = ("expires_at", "guest_expires_at", "waiting_since")
 
+ERASED = "(erased)"  # in place of a name
+
 _PROCESS = secrets.token_hex(3)
 _serial = itertools.count()
 
@@ -67,6 +71,23 @@ def entry(actor: Actor, category: Category, event: str, **fields: Any) -> AuditE
         request_id=actor.request_id,
         **fields,
     )
+
+
+def is_erased(view: View, user_id: str | None) -> bool:
+    return user_id is not None and view.erasures.get(user_id) is not None and view.users.get(user_id) is None
+
+
+def as_a_word(name: str) -> str:
+    """A pattern for the name that does not fit a part of a longer one, such as "maria" in "maria.k"."""
+    return rf"(?<![\w@+-])(?<!\w\.){re.escape(name)}(?![\w@+-]|\.\w)"
+
+
+def unless_erased(draft: Draft, made: AuditEntry) -> AuditEntry:
+    """An entry may have been queued, in any gateway, since before its actor was erased."""
+    if not is_erased(draft, made.actor_id):
+        return made
+    target, detail = (re.sub(as_a_word(made.actor or ERASED), ERASED, text) for text in (made.target, made.detail))
+    return replace(made, actor=ERASED, address="", target=target, detail=detail)
 
 
 def _of_draft(
@@ -91,6 +112,11 @@ def about_user(draft: Draft, category: Category, event: str, user: User, detail:
     """Note an event that leaves no trace in the audited fields."""
     readers = managing_tenant(user)
     draft.audit.append(_of_draft(draft, category, event, readers, user.id, target=user.username, detail=detail))
+
+
+def for_tenant(draft: Draft, event: str, tenant_id: str | None, target: str, detail: str = "") -> None:
+    """The same for an admin's step, in the trail of this tenant."""
+    draft.audit.append(_of_draft(draft, "change", event, tenant_id, "", target=target, detail=detail))
 
 
 def for_changes(draft: Draft, differences: Iterable[tuple[Record | None, Record | None]]) -> Iterator[AuditEntry]:

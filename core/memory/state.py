@@ -175,7 +175,7 @@ class State:
         batch = Batch(
             puts=[after for _, after in differences if after],
             deletes=[(before.kind, before.id) for before, after in differences if before and not after],
-            audit=[*entries.for_changes(draft, differences), *draft.audit],
+            audit=[entries.unless_erased(draft, e) for e in (*entries.for_changes(draft, differences), *draft.audit)],
         )
         revision = await self._store(batch, draft.used)
         if self.revision < revision:

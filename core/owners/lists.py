@@ -7,6 +7,7 @@ from urllib.parse import quote, urlencode
 
 from msgspec import Raw
 
+from gatekeeper.core import bodies
 from gatekeeper.core.errors import BadGateway, Refusal
 from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.memory.draft import SYSTEM
@@ -95,21 +96,26 @@ class Lists:
             return is_there, documents.find(reply.body, to_id[:-1])[0] if is_there else None
 
     async def _get(self, path: str, query: str = "") -> Reply:
-        upstream = self._upstream(path)
+        return await self.ask("GET", path, query)
+
+    async def ask(self, method: str, path: str, query: str = "", body: bytes = b"", takes: str = "") -> Reply:
+        """`body` is JSON, and `takes` its media type if that is not the usual one."""
+        upstream = self._upstream(method, path)
         target = f"{upstream.path}/{path}{query and '?'}{query}"
-        exchange = self._gateway.client.exchange(upstream.origin, "GET", target, self._headers)
+        headers = [*self._headers, ("Content-Type", takes or bodies.JSON)] if body else self._headers
+        exchange = self._gateway.client.exchange(upstream.origin, method, target, headers, body)
         return await reply_to(exchange, self._gateway.settings.limits.scoped_answer_bytes)
 
     def is_cut(self, collection: Collection, count: int) -> bool:
         rule = self._policy.list_of(collection)
         return not (rule and rule.paging and rule.paging.position) and is_cut(collection, count)
 
-    def _upstream(self, path: str) -> Upstream:
+    def _upstream(self, method: str, path: str) -> Upstream:
         try:
-            return self._gateway.router.match("GET", f"{self._service.proxy_name}/{path}").upstream
+            return self._gateway.router.match(method, f"{self._service.proxy_name}/{path}").upstream
         except Refusal as refusal:
             if self._near is None:
-                raise BadGateway(f"The service has not registered GET {path}.") from refusal
+                raise BadGateway(f"The service has not registered {method} {path}.") from refusal
             return self._near
 
     async def whole(self, collection: Collection) -> Records | None:

@@ -200,10 +200,12 @@ class TenantFarmsHandler(AdminHandler):
     @operation(body=FarmAssignment, statuses=(204,))
     async def post(self, tenant_id: str) -> None:
         """Give farms to this tenant."""
+        from gatekeeper.core.leaving import sales
+
         farm_ids = self.parse(FarmAssignment).farm_ids
         if not farm_ids:
             raise Invalid.field("farm_ids", "Name at least one farm.")
-        await self.gateway.state.change(self.actor, tenants.assign_farms, farm_ids, tenant_id)
+        await sales.sell(self.gateway.state, self.actor, farm_ids, tenant_id)
         self.reply(None, 204)
 
 

@@ -18,6 +18,7 @@ from gatekeeper.stores.search import plain
 
 NOBODY = "none"  # in place of a tenant's id
 PARCELS_NAMED = 4
+PEOPLE_NAMED = 500
 HEADINGS = ("Farm", "Parcels", "Tenant", "State")
 SHARED_PAGE = "/admin/catalog/shared/"
 MATERIALS_QUESTIONS = {
@@ -98,13 +99,22 @@ class FarmsPage(CatalogPage, FormPage):
         farm_ids, tenant_id = self.assignment()
         farms = [self.authority.find(self.view.farms, farm_id) for farm_id in farm_ids]
         if taken := sum(farm.tenant_id not in (None, tenant_id) for farm in farms):
-            notes = ["That tenant loses the parcels and their records too. Its grants on them stop counting."]
-            question = Question(f"Take {counted(taken, 'farm')} from a tenant?", "Assign", self.with_query(), notes)
-            if not await confirmed(self, question, tenants.assign_farms, farm_ids, tenant_id):
-                return
+            await self._sell(farm_ids, tenant_id, counted(taken, "farm"))
         else:
             await self.gateway.state.change(self.actor, tenants.assign_farms, farm_ids, tenant_id)
-        self.go("/admin/catalog/", f"Assigned {counted(len(farms), 'farm')}.")
+            self.go("/admin/catalog/", f"Assigned {counted(len(farms), 'farm')}.")
+
+    async def _sell(self, farm_ids: list[str], tenant_id: str | None, taken: str) -> None:
+        from gatekeeper.core.leaving import sales
+
+        done = bool(self.sent("confirmed"))
+        losses = await (sales.sell if done else sales.losses)(self.gateway.state, self.actor, farm_ids, tenant_id)
+        rows = []
+        for loss in losses[:PEOPLE_NAMED]:
+            who = Cell(loss.user.username, f"/admin/users/{loss.user.id}/", loss.user.full_name)
+            rows.append(Row(loss.user.id, [who, self.owner_cell(loss.tenant_id), Cell(loss.farm_names)]))
+        title = f"Assigned {counted(len(farm_ids), 'farm')}" if done else f"Take {taken} from a tenant?"
+        self.render("console/sold.html", title=title, done=done, rows=rows, more=len(losses) - len(rows))
 
 
 class FarmsExport(CatalogPage):

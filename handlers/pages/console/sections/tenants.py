@@ -24,6 +24,7 @@ class Tenants(Section[Tenant]):
             tenants.delete,
             "Its farms stay in FarmCalendar, with no tenant.",
             "Its records stay in the other services, where only platform admins see them.",
+            "Only what Departure, on its page, has deleted before is gone.",
         ),
     )
 

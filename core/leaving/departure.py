@@ -1,0 +1,197 @@
+"""A tenant leaves: its records in every service are downloaded, and then deleted.
+
+The store notes which records a complete download had. Its last file has a code, without which nothing is deleted.
+"""
+
+import asyncio
+import hashlib
+import hmac
+import secrets
+import time
+from collections import Counter
+from collections.abc import AsyncGenerator, AsyncIterator, Iterator
+from contextlib import closing, contextmanager, suppress
+
+import msgspec
+
+from gatekeeper.core.access.callers import caller_for
+from gatekeeper.core.auth.secrets import digest
+from gatekeeper.core.directory.authority import Authority, is_offered
+from gatekeeper.core.directory.services import FARM_CALENDAR
+from gatekeeper.core.errors import BadGateway, Invalid, Refusal, Unavailable
+from gatekeeper.core.farms.judge import Judge
+from gatekeeper.core.gateway import Gateway
+from gatekeeper.core.leaving.archive import Archive
+from gatekeeper.core.leaving.calendar import CalendarStock
+from gatekeeper.core.leaving.report import CollectionCount, DepartureReport, StayingRecord
+from gatekeeper.core.leaving.stock import Key, Stock
+from gatekeeper.core.leaving.under_policy import PolicyStock
+from gatekeeper.core.memory import entries
+from gatekeeper.core.memory.draft import Actor, Draft
+from gatekeeper.core.memory.view import View
+from gatekeeper.core.owners import tags
+from gatekeeper.core.pacing import in_slices
+from gatekeeper.stores.records import Departure, Service, Tenant
+
+LAST_FILE = "README.txt"
+_FETCHED, _UNFETCHED = b"+", b"-"  # the first byte of a mark; the others are a hash of the record's place and id
+_MARK_BYTES = 8
+_NOT_DOWNLOADED = "The download could not fetch it."
+_README = """The records of {name} ({code}), a folder for each service.
+
+contents.json counts them, and names those that could not be fetched or cannot be deleted.
+What a service works out from these records, or keeps outside its policy's collections, is not here.
+Neither are records that have no owner.
+
+{ending}
+"""
+
+
+def _tenant(view: View, actor: Actor, tenant_id: str) -> Tenant:
+    authority = Authority(view, actor)
+    authority.require_platform("download or delete a tenant's records")
+    return authority.find(view.tenants, tenant_id)
+
+
+@contextmanager
+def _asking(service: Service, outcome: str) -> Iterator[None]:
+    try:
+        yield
+    except BadGateway as error:
+        cause = (error.cause or error.message).rstrip(".")
+        raise BadGateway(f"{service.name} failed: {cause}. {outcome}", status=error.status, code=error.code) from error
+
+
+async def _stocks(gateway: Gateway, actor: Actor, tenant_id: str) -> list[Stock]:
+    """FarmCalendar's comes last, for the others' records may be placed on its farms."""
+    await gateway.state.catch_up()
+    view = gateway.state.view
+    tenant, admin = _tenant(view, actor, tenant_id), view.users[actor.user_id or ""]
+    services = sorted(view.services, key=lambda service: service.name)
+    stocks: list[Stock] = [
+        PolicyStock(gateway, service, tenant.id, admin)
+        for service in services
+        if service.id != FARM_CALENDAR and (service.policy or tenant.id in view.holdings.tenant_ids(service.id))
+    ]
+    if gateway.catalog.source() or view.farms.where(tenant_id=tenant.id):
+        calendar = view.services[FARM_CALENDAR]
+        judge = Judge(gateway.catalog, gateway.callers, calendar, lambda: caller_for(view, admin))
+        stocks.append(CalendarStock(gateway, calendar, tenant.id, judge))
+    for stock in stocks:
+        with _asking(stock.service, "Nothing was deleted. Try again when it is back."):
+            await stock.take()
+    return stocks
+
+
+async def _report(view: View, tenant_id: str, stocks: list[Stock]) -> DepartureReport:
+    report = DepartureReport([], [], [])
+    for stock in stocks:
+        name, staying = stock.service.name, Counter[str]()
+        async for some in in_slices(list(stock.unfetched | stock.kept)):
+            for key in some:
+                staying[key[0]] += 1
+                reason, is_fetched = stock.why_it_stays(key), key not in stock.unfetched
+                report.staying.append(StayingRecord(name, key[0], tags.bare(key[1]), reason, is_fetched))
+        for collection, ids in sorted(stock.own.items()):
+            report.collections.append(
+                CollectionCount(name, collection, len(ids), staying[collection], stock.deleted[collection])
+            )
+    for service in view.services:
+        in_use = view.routes.where(service_id=service.id) or service.browser
+        if in_use and is_offered(service, tenant_id) and not (service.policy or service.id == FARM_CALENDAR):
+            report.without_policy.append(service.name)
+    return report
+
+
+async def survey(gateway: Gateway, actor: Actor, tenant_id: str) -> DepartureReport:
+    """What there is now."""
+    return await _report(gateway.state.view, tenant_id, await _stocks(gateway, actor, tenant_id))
+
+
+def _mark(stock: Stock, key: Key) -> bytes:
+    return hashlib.blake2b(" ".join((stock.service.id, *key)).encode(), digest_size=_MARK_BYTES - 1).digest()
+
+
+async def download(gateway: Gateway, actor: Actor, tenant_id: str) -> AsyncGenerator[bytes, None]:
+    """A zip file. Every service has been asked before its first piece. After a later failure it cannot be opened."""
+    await gateway.state.catch_up()
+    tenant = _tenant(gateway.state.view, actor, tenant_id)
+    stocks = await _stocks(gateway, actor, tenant_id)
+    with closing(Archive()) as archive:
+        async for data in _zipped(gateway, actor, tenant, stocks, archive):
+            if data:
+                yield data
+
+
+async def _zipped(
+    gateway: Gateway, actor: Actor, tenant: Tenant, stocks: list[Stock], archive: Archive
+) -> AsyncIterator[bytes]:
+    view, tenant_id, marks = gateway.state.view, tenant.id, bytearray()
+    await gateway.state.change(actor, entries.for_tenant, "tenant.download_begun", tenant.id, tenant.code)
+    for stock in stocks:
+        with _asking(stock.service, "The download is not complete."):
+            async for piece in stock.contents():
+                yield await archive.add(f"{stock.service.code}/{piece.file}", piece.data)
+        async for some in in_slices(stock.keys()):
+            marks += b"".join((_UNFETCHED if key in stock.unfetched else _FETCHED) + _mark(stock, key) for key in some)
+    report, code = await _report(view, tenant_id, stocks), "-".join(secrets.token_hex(2) for _ in range(3))
+    yield await archive.add("contents.json", await asyncio.to_thread(msgspec.json.format, msgspec.json.encode(report)))
+
+    def note(draft: Draft) -> str:
+        count = sum(one.records for one in report.collections) - sum(len(stock.unfetched) for stock in stocks)
+        entries.for_tenant(draft, "tenant.records_downloaded", tenant.id, tenant.code, f"Records: {count:,}.")
+        if _tenant(draft, actor, tenant_id).active or tenant.active:
+            return "The tenant was still at work. To delete its records, disable it and download them again."
+        draft.put(Departure(id=tenant.id, downloaded_at=time.time(), code_hash=digest(code), marks=bytes(marks)))
+        return f"The code for deleting these records: {code}"
+
+    ending = await gateway.state.change(actor, note)
+    yield await archive.add(LAST_FILE, _README.format(name=tenant.name, code=tenant.code, ending=ending).encode())
+    yield await archive.finish()
+
+
+async def delete(gateway: Gateway, actor: Actor, tenant_id: str, code: str) -> DepartureReport:
+    """Those that the download had. It may be run again, with the same code."""
+    state, code_hash = gateway.state, digest(code.strip().lower())
+
+    def confirm() -> Departure:
+        state.require_store()
+        departure = state.view.departures.get(tenant_id)
+        if _tenant(state.view, actor, tenant_id).active or departure is None:
+            raise Refusal("First disable the tenant, and then download its records.", status=409, code="not_downloaded")
+        if not hmac.compare_digest(departure.code_hash, code_hash):
+            raise Invalid.field("code", f"That is not the code in {LAST_FILE} of the latest download.")
+        return departure
+
+    await state.catch_up()
+    marks, tenant = confirm().marks, state.view.tenants[tenant_id]
+    stocks = await _stocks(gateway, actor, tenant_id)
+    await _require_downloaded(stocks, marks)
+    await state.change(actor, entries.for_tenant, "tenant.deletion_begun", tenant.id, tenant.code)
+    is_complete = False
+    try:
+        for stock in stocks:
+            with _asking(stock.service, "The deletion stopped there. Run it again, with the same code."):
+                await stock.delete(confirm)
+        is_complete = True
+    finally:
+        count, left = sum(one.deleted.total() for one in stocks), sum(len(one.kept | one.unfetched) for one in stocks)
+        detail = f"Deleted: {count:,}. " + (f"Left: {left:,}." if is_complete else "It stopped before the end.")
+        with suppress(Unavailable):
+            await state.change(actor, entries.for_tenant, "tenant.records_deleted", tenant.id, tenant.code, detail)
+    return await _report(state.view, tenant_id, stocks)
+
+
+async def _require_downloaded(stocks: list[Stock], marks: bytes) -> None:
+    known: dict[bytes, bytes] = {}
+    async for starts in in_slices(range(0, len(marks), _MARK_BYTES)):
+        known |= {marks[start + 1 : start + _MARK_BYTES]: marks[start : start + 1] for start in starts}
+    for stock in stocks:
+        async for some in in_slices(stock.keys()):
+            for key in some:
+                if (outcome := known.get(_mark(stock, key))) is None:
+                    message = f"{stock.service.name} has records in {key[0]} that the download lacks. Download again."
+                    raise Refusal(message, status=409, code="not_downloaded")
+                if outcome == _UNFETCHED:
+                    stock.unfetched.setdefault(key, _NOT_DOWNLOADED)
+        stock.keep_what_is_used()
