@@ -20,6 +20,7 @@ from gatekeeper.stores.interface import UnavailableError
 from gatekeeper.stores.records import Expiring, Invitation, Owner, Record, SigningKey
 
 PURGE_SECONDS = 60
+READ_LOG_SECONDS = 2
 ERASURE_SECONDS = 900  # one that is not finished by then is taken to have been cut off
 LAST_WRITES_SECONDS = 2  # how long a gateway that is stopping waits for its store
 DELETIONS_KEPT_SECONDS = 3600  # a process that has been out of touch for longer reloads everything
@@ -41,7 +42,7 @@ async def running(gateway: Gateway) -> AsyncIterator[None]:
         (0.25, gateway.catalog.sync.run_if_due),
         (10, gateway.catalog.doubts.close_overdue),
         (0.5, gateway.trail.flush),
-        (2, gateway.read_log.save),
+        (READ_LOG_SECONDS, gateway.read_log.save),
         (30, store_counts),
         (PURGE_SECONDS, lambda: purge(gateway)),
         (PURGE_SECONDS, lambda: finish_erasures(gateway)),

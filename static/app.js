@@ -84,7 +84,7 @@ function summarise() {
   if (!granting.matches("[data-granting]")) return;
   disableIncluded();
   const [who, role, where] = [inWords("who", "someone"), inWords("role_id", "a role"), inWords("where", "a place")];
-  granting.querySelector("output").replaceChildren("Give ", who, ticked("role_id").length ? " the role " : " ", role, " on ", where, ".");
+  granting.querySelector("output").replaceChildren("Give ", who, ticked("role_id").length ? " the role " : " ", role, " on ", where, ticked("may_share").length ? ", and let them share it." : ".");
 }
 
 // Asks the server for the same page as the Search button would, and takes one list from it.

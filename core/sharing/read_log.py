@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -11,6 +12,7 @@ from gatekeeper.core.access.sight import ANYWHERE, Home
 from gatekeeper.core.access.trace import home_of
 from gatekeeper.core.directory.scopes import places_in
 from gatekeeper.core.ends import DAY
+from gatekeeper.core.errors import Unavailable
 from gatekeeper.core.memory.draft import SYSTEM, Draft
 from gatekeeper.core.memory.state import State
 from gatekeeper.core.memory.view import View
@@ -76,6 +78,12 @@ class ReadLog:
                 for visit, homes in unsaved.items():
                     self._add(visit, homes)
                 raise
+
+    async def save_unless_away(self) -> None:
+        """For a page, which can show what is stored without waiting for a store that has failed."""
+        if not (self._state.fault or self._state.write_fault):
+            with suppress(Unavailable):
+                await self.save()
 
     async def _store(self, unsaved: dict[_Fields, set[Home]]) -> None:
         view, news = self._state.view, list[Reading]()

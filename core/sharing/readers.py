@@ -1,13 +1,11 @@
 """Who has read a farm's or a parcel's records, in which service, on which day, and what that leaves out."""
 
-from contextlib import suppress
 from datetime import date, timedelta
 
 from msgspec import Struct
 
 from gatekeeper.core.access.audience import services_by_place
 from gatekeeper.core.directory.authority import is_offered
-from gatekeeper.core.errors import Unavailable
 from gatekeeper.core.memory.view import View
 from gatekeeper.core.pacing import in_slices
 from gatekeeper.core.sharing.own import Own
@@ -33,8 +31,7 @@ class Readers(Struct, frozen=True):
 
 
 async def readers_of(view: View, log: ReadLog, own: Own) -> Readers:
-    with suppress(Unavailable):  # what is stored can be shown without it
-        await log.save()
+    await log.save_unless_away()
     first_day, found = today() - log.days_kept + 1, dict[tuple[Reader, str, bool, str, bool], set[int]]()
     readings = view.readings.where(farm_id=own.farm.id) + view.readings.where(farm_id="")
     async for some in in_slices(readings):

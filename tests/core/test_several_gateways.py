@@ -29,6 +29,7 @@ def log_in(gateway, name, password=PASSWORD):
 def no_polling(monkeypatch):
     """What a gateway then knows, it has looked up for a request."""
     monkeypatch.setattr(chores, "POLL_SECONDS", 3600)
+    monkeypatch.setattr(chores, "READ_LOG_SECONDS", 3600)
 
 
 async def test_a_new_user_and_token_work_everywhere_at_once(no_polling, start):

@@ -21,11 +21,12 @@ from tests.handlers.pages.test_provider import come_back, link
 from tests.handlers.pages.visitor import Visitor, signed_in
 from tests.handlers.pages.ways_in import CONFIRMED, TARGETS, trail
 from tests.languages.conftest import GREEK
+from tests.sharing.asking import grant
 from tests.support.authenticator import Authenticator
 
 READ_ATTRIBUTES = ("aria-label", "title", "placeholder", "alt", "data-label", "data-copied")
 SCRIPTS_ATTRIBUTES = ("data-failed", "data-known", "data-elsewhere")
-NAMES = "GateKeeper FarmCalendar Coop Viewer Manager newcomer PUT"
+NAMES = "GateKeeper FarmCalendar Coop Viewer Contributor Manager newcomer PUT"
 
 
 def language_of(page):
@@ -136,6 +137,24 @@ async def test_no_english_is_left_on_any_page_for_ordinary_users(make_world, ser
     await world.change(lambda draft: draft.put(owner))
     for ids, farm in (([], "A"), ("none", "A"), (owner.id, "B"), (owner.id, "A")):
         await maker.post("/account/records/", ids=ids, where=f"farm:{world.ids[farm]}")
+
+    await world.apply(grants=[grant(world, "editor", "A")])
+    for name in ("admin", "viewer"):
+        await (await world.as_(name)).get("FarmParcels/")
+    farm = f"/account/sharing/{world.ids['A']}/"
+    for email, day in (
+        ("x", "x"),
+        ("x", "2090-01-01"),
+        ("editor", "2090-01-01"),
+        ("nobody", "2999-01-01"),
+        ("nobody", "2090-01-01"),
+    ):
+        await maker.post(farm, email=email, expires_at=day)
+    await (await signed_in(world, "nobody")).get("/account/")
+    for path in ("/account/", "/account/sharing/", farm, f"/account/sharing/{world.ids['B']}/"):
+        await maker.get(path)
+    for share in [*world.view.shares] * 2:
+        await maker.post(f"/account/shares/{share.id}/take-back/")
 
     me = await signed_in(world, "viewer")
     for path in ("/admin/", "/admin/login/?next=/admin/", "/login/?next=FarmCalendar"):

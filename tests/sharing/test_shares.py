@@ -98,7 +98,6 @@ async def test_no_later_change_leaves_a_share_with_more_than_its_grant(world, cl
         if soon in change:
             assert await reach() == everything
             clock.hours = 1
-            world.gateway.state.updates += 1  # or a request would keep its caller for a tenth of a second
         assert await reach() == left, change
         await world.change(
             lambda draft, before=before: (draft.delete(*draft.shares), list(map(draft.put, before.values())))

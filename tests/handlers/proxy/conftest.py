@@ -32,4 +32,5 @@ def crowded(io_loop, world, monkeypatch):
 def unpolled(io_loop, world, start, monkeypatch):
     """A second gateway, which hears of the first one's changes only when it asks."""
     monkeypatch.setattr(chores, "POLL_SECONDS", 3600)
+    monkeypatch.setattr(chores, "READ_LOG_SECONDS", 3600)
     return io_loop.run_sync(start, timeout=60)
