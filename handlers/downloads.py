@@ -7,6 +7,8 @@ from urllib.parse import quote
 from gatekeeper.core.access.callers import Caller
 from gatekeeper.handlers.base import Handler
 
+BINARY = "application/octet-stream"  # openapi-python-client knows no other type for a file
+
 
 async def send_export(handler: Handler, caller: Caller) -> None:
     from gatekeeper.core.leaving.export import export
@@ -19,7 +21,7 @@ async def send_departure(handler: Handler, tenant_id: str) -> None:
 
     tenant = handler.gateway.state.view.tenants.get(tenant_id)
     name = f"{quote(tenant.code) if tenant else 'tenant'}-records.zip"
-    await _send_file(handler, name, "application/zip", download(handler.gateway, handler.actor, tenant_id))
+    await _send_file(handler, name, BINARY, download(handler.gateway, handler.actor, tenant_id))
 
 
 async def _send_file(handler: Handler, name: str, media_type: str, pieces: AsyncGenerator[bytes, None]) -> None:

@@ -6,6 +6,7 @@ Each step stores how far it has come, so a later call finishes an erasure that w
 import asyncio
 import re
 import time
+from weakref import WeakKeyDictionary
 
 from msgspec.structs import replace
 
@@ -27,6 +28,8 @@ from gatekeeper.core.memory.tenancy import managing_tenant
 from gatekeeper.core.names import tidy
 from gatekeeper.stores.interface import UnavailableError
 from gatekeeper.stores.records import Erasure, HeldName, Invitation, PendingErasure, Record
+
+_turns: WeakKeyDictionary[State, asyncio.Lock] = WeakKeyDictionary()
 
 
 def begin(draft: Draft, user_id: str) -> None:
@@ -119,6 +122,14 @@ async def take_over(gateway: Gateway, begun: Erasure) -> None:
 
 
 async def finish(gateway: Gateway, user_id: str) -> None:
+    """One at a time: each reads the whole trail, and on SQLite holds up every tenant's writes at its end."""
+    async with _turns.setdefault(gateway.state, asyncio.Lock()):
+        begun = gateway.state.view.erasures.get(user_id)
+        if begun and not begun.finished:
+            await _finish(gateway, user_id)
+
+
+async def _finish(gateway: Gateway, user_id: str) -> None:
     """Every step bears repeating, also by two gateways at once."""
     state = gateway.state
     try:

@@ -14,6 +14,7 @@ from gatekeeper.stores.interface import AuditQuery, UnavailableError
 from gatekeeper.stores.records import AuditEntry, fold
 
 ENTRIES_AT_ONCE = 500
+_MOMENT = 1e-5
 _FIELDS = ("username", "email", "first_name", "last_name", "tenant_id")
 
 
@@ -64,6 +65,7 @@ class History:
     def __init__(self) -> None:
         self.accounts: list[Account] = []
         self._holders: dict[str, Account] = {}  # by username, at the moment that has been reached
+        self._taken_at: dict[str, float] = {}  # by username or email: when an account next took it, from that moment
 
     @classmethod
     async def read(cls, state: State) -> "History":
@@ -91,8 +93,10 @@ class History:
         if entry.after:
             if account.periods and account.periods[-1].username == entry.after["username"]:
                 account.periods[-1].since = entry.at
-            else:
-                account.periods.append(_period(entry.after, since=entry.at))
+            else:  # a restore has ended this period, with no entry. That was before anyone else took its names
+                taken = (self._taken_at.get(name, math.inf) - _MOMENT for name in _names(entry.after))
+                account.periods.append(_period(entry.after, entry.at, min(taken)))
+            self._taken_at |= dict.fromkeys(_names(entry.after) - _names(entry.before or {}), entry.at)
         if entry.before:
             account.periods.append(_period(entry.before, until=entry.at))
             self._holders[entry.before["username"]] = account
@@ -105,6 +109,10 @@ class History:
 
     def others(self, account: Account) -> Iterator[Period]:
         return (period for other in self.accounts if other is not account for period in other.periods)
+
+
+def _names(side: dict[str, Any]) -> set[str]:
+    return {fold(side[name]) for name in ("username", "email") if side.get(name)}
 
 
 def _period(side: dict[str, Any], since: float = 0, until: float = math.inf) -> Period:

@@ -3,15 +3,15 @@
 Their part of core is imported on first use, so that it costs an idle gateway nothing.
 """
 
-from typing import Any
+from typing import Annotated, Any
 
-from msgspec import Struct
+from msgspec import Meta, Struct
 
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.leaving.report import DepartureReport
 from gatekeeper.handlers.api.base import ApiHandler, operation
 from gatekeeper.handlers.base import Access
-from gatekeeper.handlers.downloads import send_departure, send_export
+from gatekeeper.handlers.downloads import BINARY, send_departure, send_export
 
 
 class ExportHandler(ApiHandler):
@@ -65,7 +65,7 @@ class TenantRecordsHandler(ApiHandler):
 class DownloadHandler(ApiHandler):
     access = Access.PLATFORM_ADMIN
 
-    @operation(answer=bytes, media_type="application/zip")
+    @operation(answer=Annotated[str, Meta(extra_json_schema={"format": "binary"})], media_type=BINARY)
     async def post(self, tenant_id: str) -> None:
         """The tenant's records, zipped. If the tenant is disabled, README.txt has the code that deletes them."""
         await send_departure(self, tenant_id)

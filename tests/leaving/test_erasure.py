@@ -19,6 +19,7 @@ from tests.handlers.pages.visitor import signed_in
 from tests.leaving.conftest import trail
 from tests.leaving.person import HOME, OFFICE, TRACES, live, log_in
 from tests.support.mongod import on_both_stores
+from tests.support.stores import put
 
 
 def raw(store_url):
@@ -118,6 +119,18 @@ async def test_a_user_who_was_deleted_earlier_is_erased_by_a_former_name_and_by_
     assert "is erased" in (await office.post("/admin/audit/erase/", username="MKowalczyk")).notice
     assert await traces(store_url) == []
     assert (await office.post("/admin/audit/erase/", username="mpapad")).status == 404
+
+
+async def test_the_names_that_a_restore_has_undone_are_erased_too(world):
+    store, admin, saved = world.gateway.state.store, await world.client("admin"), world.user("viewer")
+    await world.change(users.update, saved.id, {"username": "renamed"})
+    forgotten = await world.change(users.create, {"username": "anna", "last_name": "Forgotten"})
+    await put(store, saved, deletes=[("user", forgotten.id)])  # as a restore does: it keeps the later entries
+    await world.change(users.create, {"username": "anna", "last_name": "Present"})
+    assert (await admin.post(f"/api/admin/users/{saved.id}/erase/")).status == 204
+    assert (await admin.post("/api/admin/audit/erase/", {"name": "anna"})).status == 204
+    text = repr(await trail(world))
+    assert [name in text for name in ("renamed", "viewer", "Forgotten", "Present")] == [False, False, False, True]
 
 
 @pytest.mark.parametrize(("step", "by_itself"), [("audit", False), ("rewrite_audit", True), ("compact", False)])
