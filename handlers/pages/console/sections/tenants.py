@@ -22,9 +22,9 @@ class Tenants(Section[Tenant]):
         *switches(tenants.update, "Its users are locked out until it is enabled again."),
         deletion(
             tenants.delete,
-            "Its farms stay in FarmCalendar, with no tenant.",
-            "Its records stay in the other services, where only platform admins see them.",
-            "Only what Departure, on its page, has deleted before is gone.",
+            "Any farms that it still has stay in FarmCalendar, with no tenant.",
+            "Any records stay in the other services, where only platform admins see them.",
+            "To download and delete those first, press Departure on its page.",
         ),
     )
 
