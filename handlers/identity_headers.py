@@ -1,5 +1,6 @@
 """The headers in which applications expect a proxy to name the user. No client's own may reach one."""
 
+import re
 from urllib.parse import quote
 
 from gatekeeper.core.access import memberships
@@ -16,11 +17,16 @@ OTHERS = (
     "X-Auth-Request-Groups", "X-Webauth-User",
 )  # fmt: skip
 
+_SIGN = re.compile(r"[^a-z0-9-]")
 _FOREIGN = frozenset(name.lower() for name in (*USUAL, *OTHERS))
 
 
+def plain(name: str) -> str:
+    """A header's name in lower case, with hyphens. WSGI reads `_` as one, PHP also `.`, and some CGI any other sign."""
+    return _SIGN.sub("-", name.lower())
+
+
 def names_someone(plain_name: str) -> bool:
-    """`plain_name` is in lower case, with hyphens."""
     return plain_name in _FOREIGN or plain_name.startswith("x-gatekeeper-")
 
 

@@ -125,10 +125,10 @@ class Credentials:
             return None
         return self._callers.get(session.user_id) if session.expires_at > time.time() else None
 
-    def token_for_services(self, claims: Claims, caller: Caller) -> str:
+    def token_for_services(self, claims: Claims, caller: Caller, for_upload: bool = False) -> str:
         """What upstreams get in place of the bearer's token or key. Empty if they get that token itself."""
         if self._tokens.separate or claims.ours:
-            return self._service_tokens.token_for(claims, caller)
+            return self._service_tokens.token_for(claims, caller, for_upload)
         return self.token_for_key(caller) if claims.token_type == "api_key" else ""
 
     @cached_property

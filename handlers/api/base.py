@@ -84,8 +84,8 @@ class BearerHandler(Handler):
             self._known = self.gateway.credentials.caller(self.claims), updates, now + _KNOWN_SECONDS
         return self._known[0]
 
-    def authorization_for_services(self, caller: Caller) -> str:
-        token = self.gateway.credentials.token_for_services(self.claims, caller)
+    def authorization_for_services(self, caller: Caller, for_upload: bool = False) -> str:
+        token = self.gateway.credentials.token_for_services(self.claims, caller, for_upload)
         return f"Bearer {token}" if token else self.request.headers["Authorization"]
 
     def write_refusal(self, refusal: Refusal) -> None:

@@ -25,10 +25,10 @@ class Original:
         self._service = service
         self.method = self._one("X-Original-Method", "X-Forwarded-Method") or "GET"
         for name in headers:
-            plain = name.lower().replace("_", "-")  # WSGI servers read the two spellings as one
+            plain = identity_headers.plain(name)
             if plain in METHOD_OVERRIDES:
                 raise unknown_action()
-            if "_" in name and identity_headers.names_someone(plain):  # which the proxy would not replace
+            if plain != name.lower() and identity_headers.names_someone(plain):  # which the proxy would not replace
                 raise Forbidden("A client may not send an identity header.", code="unjudgeable")
         self._target = self._one("X-Original-URI", "X-Forwarded-Uri")
         self.path = self._target.partition("?")[0]

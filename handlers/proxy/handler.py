@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from gatekeeper.handlers.proxy.websocket import Handshake, WebSocket
 
 _EXPOSED = "Access-Control-Expose-Headers"
+_QUICK_BYTES = 256 * 1024  # of a body that arrives within a short token's time over the slowest link
 _SHOW_NO_RECORD = ("OPTIONS", "DELETE")
 _PLAIN = ("allow", "cache-control", "content-language", "content-length", "content-type", "location", "set-cookie")
 
@@ -153,9 +154,11 @@ class ProxyHandler(AnsweringHandler):
     def _headers_for_upstream(self, caller: Caller) -> Headers:
         request = self.request
         hops = request.headers.get_list("X-Forwarded-For") if self.via_trusted_proxy else []
+        passed = headers.for_upstream(request.headers, self.via_trusted_proxy)
+        may_be_slow = self._length is None or self._length > _QUICK_BYTES
         return [
-            *headers.for_upstream(request.headers, self.via_trusted_proxy),
-            ("Authorization", self.authorization_for_services(caller)),
+            *(passed if self._mask is None else self._mask.asking(passed)),
+            ("Authorization", self.authorization_for_services(caller, may_be_slow)),
             ("X-Forwarded-For", ", ".join((*hops, self.stream.peer))),
             ("X-Forwarded-Proto", request.protocol),
             ("X-Request-ID", self.request_id),
@@ -188,7 +191,7 @@ class ProxyHandler(AnsweringHandler):
         problem = "It answers with errors." if status >= 500 else ""
         self.gateway.meter.contacts[self._match.service.id] = Contact(time.time(), problem)
         if self._mask is not None:
-            upstream_headers, reason = self._mask.over_headers(upstream_headers), self._mask.over_text(reason)
+            upstream_headers, reason = self._mask.over_head(upstream_headers), self._mask.over_text(reason)
         passed = headers.for_client(upstream_headers, self.relocate, self._match.upstream.origin.host)
         if self._streamed is not None and status != 101:
             self._streamed.require_passable(status, passed)
@@ -217,7 +220,7 @@ class ProxyHandler(AnsweringHandler):
         if isinstance(refusal, BadGateway) and self._relay is not None:
             self.gateway.meter.contacts[self._match.service.id] = Contact(time.time(), refusal.message)
         if self._mask is not None:  # it may pass on a service's Location
-            refusal.headers = dict(self._mask.over_headers(refusal.headers.items()))
+            refusal.headers = {name: self._mask.over_text(value) for name, value in refusal.headers.items()}
         super().refuse(refusal)
 
     def on_connection_close(self) -> None:

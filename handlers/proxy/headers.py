@@ -35,12 +35,13 @@ _is_own = re.compile(rf"[=\s]*{OWN_COOKIES}").match
 
 @lru_cache(1024)
 def _goes_upstream(name: str, via_trusted_proxy: bool) -> bool:
-    plain = name.lower().replace("_", "-")  # WSGI servers read the two spellings as one
+    plain = identity_headers.plain(name)
+    is_usual = plain == name.lower()  # in its spelling
     if plain in _NEVER_UPSTREAM or identity_headers.names_someone(plain):
         return False
     if plain in ("forwarded", "x-real-ip") or plain.startswith("x-forwarded-"):
-        return via_trusted_proxy and "_" not in name
-    return "_" not in name or not plain.startswith(("content-", "accept", "if-", "range"))
+        return via_trusted_proxy and is_usual
+    return is_usual or not plain.startswith(("content-", "accept", "if-", "range", "sec-websocket-"))
 
 
 def _named_by(values: Iterable[str]) -> set[str]:

@@ -106,9 +106,10 @@ class WebSocket(Streamed):
         await client.send(b"")
         self._frames = Frames()
         self._sending = asyncio.create_task(self._send_upstream())
+        mask = client.application.new_mask() if client.application.new_mask else None  # a token may span frames
         while piece := await self._exchange.read():
-            self._frames.follow(piece)
-            await client.send(piece)
+            parts = self._frames.follow(piece)
+            await client.send(piece if mask is None else mask.over_messages(piece, parts))
         await client.send_last(b"")
 
     async def _send_upstream(self) -> None:

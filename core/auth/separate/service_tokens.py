@@ -21,21 +21,25 @@ class ServiceTokens:
         self._view = state.view
         self._tokens = tokens
         self._settings = settings
-        # By session or API key, and a calling service's time. Each with when to renew it, and the user that it names.
-        self._issued: dict[tuple[str, float], tuple[str, float, User]] = {}
+        # By session or API key, a calling service's time, and use. Each with when to renew it, and the user it names.
+        self._issued: dict[tuple[str, float, bool], tuple[str, float, User]] = {}
         state.on_change([SigningKey], self._issued.clear)
 
-    def token_for(self, claims: Claims, caller: Caller) -> str:
-        """`claims` are the bearer's. If that is a service, the next gets no more time than it has itself."""
-        name, now = (claims.key_id or claims.rjti, claims.until), time.time()
+    def token_for(self, claims: Claims, caller: Caller, for_upload: bool) -> str:
+        """`claims` are the bearer's. If that is a service, the next gets no more time than it has itself.
+
+        An upload's token may be checked only once the body is in, so it lasts for as long as it may call back.
+        """
+        name, now = (claims.key_id or claims.rjti, claims.until, for_upload), time.time()
         known = self._issued.get(name)
         if known is None or now >= known[1] or known[2] is not caller.user:
             if known is None and len(self._issued) >= MAX_REMEMBERED:
                 del self._issued[next(iter(self._issued))]
-            known = self._issued[name] = self._issue(claims, caller, now), now + RENEW_SECONDS, caller.user
+            token = self._issue(claims, caller, now, for_upload)
+            known = self._issued[name] = token, now + RENEW_SECONDS, caller.user
         return known[0]
 
-    def _issue(self, claims: Claims, caller: Caller, now: float) -> str:
+    def _issue(self, claims: Claims, caller: Caller, now: float, for_upload: bool) -> str:
         settings = self._settings
         until = claims.until or now + max(CALL_BACK_SECONDS, settings.access_minutes * 60)
         extra: dict[str, Any] = {}
@@ -45,4 +49,5 @@ class ServiceTokens:
             until = min(until, session.expires_at)
         if settings.service_access_claim:
             extra["service_access"] = entitlements(self._view, caller)
-        return self._tokens.issue_sealed(caller.user, min(now + SECONDS, until), claims.rjti, until, **extra)
+        expires_at = until if for_upload else min(now + SECONDS, until)
+        return self._tokens.issue_sealed(caller.user, expires_at, claims.rjti, until, **extra)

@@ -27,6 +27,8 @@ async def test_it_judges_by_service_and_action(world):
         ("reader", "reporting", {"X-HTTP-Method-Override": "DELETE"}, 403),
         ("reader", "reporting", {"X_HTTP_Method_Override": "DELETE"}, 403),
         ("reader", "reporting", {"Remote_User": "admin"}, 403),
+        ("reader", "reporting", {"Remote.User": "admin"}, 403),
+        ("reader", "reporting", {"X.HTTP.Method.Override": "DELETE"}, 403),
         ("viewer", "reporting", {"X-Original-Method": "DELETE"}, 200),
         ("viewer", "reporting", {"X-Original-Method": "PROPFIND"}, 403),
         ("viewer", "files", {}, 403),
@@ -146,3 +148,7 @@ async def test_groups_and_roles_carry_their_tenant_whatever_they_are_named(world
     ]:
         got = (await (await world.client(name)).get(CHECK + "wiki")).headers
         assert (got["X-Gatekeeper-Groups"], got["X-Gatekeeper-Roles"]) == (groups, roles)
+    key = {"name": "phone", "actions": ["view"], "current_password": PASSWORD}
+    key = (await (await world.client("ada")).post("/api/keys/", key)).json["key"]
+    got = (await world.anonymous.get(CHECK + "wiki", headers=basic("ada", key))).headers
+    assert got["X-Gatekeeper-Roles"] == "olives/Reader"

@@ -1,6 +1,7 @@
 """tokens.separate: users hold nothing that a service takes, and services nothing that they can make more of."""
 
 import asyncio
+import gzip
 import json
 import time
 from types import SimpleNamespace
@@ -200,17 +201,70 @@ async def test_no_answer_shows_a_services_token(front):
     assert made.json["now"].endswith("*" * 43)
 
 
-async def test_nor_does_a_websocket(front):
+async def test_a_client_cannot_choose_a_form_of_answer_in_which_the_token_would_pass(front):
+    async def echo(request, peer):
+        body, said = request["Authorization"].encode(), ["Content-Type: application/json", "Accept-Ranges: bytes"]
+        if "gzip" in (request["Accept-Encoding"] or "gzip") or request.target == "/packed":
+            body, said = gzip.compress(body), [*said, "Content-Encoding: gzip"]
+        elif "bytes" in f"{request['Range']}{request['Request-Range']}".lower():
+            body = body[50:]
+        elif "utf-16" in f"{request['Accept']}{request['Accept-Charset']}":
+            body = body.decode().encode("utf-16")
+        elif request.target == "/escaped":
+            body = body.replace(b".", b"%2E", 1)
+        await peer.send(wire.answer(body, *said))
+
+    front.upstream.script = echo
+    wishes = (
+        "Accept-Encoding: gzip", "Range: bytes=50-", "Range: BYTES=50-", "Request-Range: bytes=50-",
+        "Accept-Charset: utf-16", "Accept: text/plain; Charset=utf-16", "X-None: 1",
+    )  # fmt: skip
+    service = front.running.view.services.named("code", "FILES")
+    for policy in ("", 'strict = true\n[routes]\n"GET {a}" = { file = true }'):
+        await front.running.change(services.update, service.id, {"policy": policy})
+        for target, wish in (*(("x", wish) for wish in wishes), ("escaped", "X-None: 1")):
+            got = await front.ask("GET", target, wish)
+            assert (got.status, got.body[-43:], got["Accept-Ranges"]) == (200, b"*" * 43, None), (target, wish)
+        packed = await front.ask("GET", "packed")
+        assert (packed.status, packed["Content-Encoding"]) == (502, None) and "compress" in packed.json["detail"]
+    await front.ask("GET", "x", "Range: items=0-9")  # which is paging
+    assert front.upstream.requests[-1]["Range"] == "items=0-9"
+
+
+async def test_nor_does_a_websocket_show_it_whole_or_in_fragments(front):
+    def frame(first, payload):
+        size = len(payload)
+        return bytes([first]) + (bytes([size]) if size < 126 else b"\x7e" + size.to_bytes(2)) + payload
+
+    def frames(said):
+        cut = said.index(b".") + 5
+        fragments = frame(0x01, said[:cut]), frame(0x89, b"ping"), frame(0x00, said[cut:-60]), frame(0x80, said[-60:])
+        return b"".join((frame(0x81, said), *fragments, frame(0x81, b"ok")))
+
     async def echo(request, peer):
         said = request["Authorization"].encode()
         accepted = ACCEPTED.removesuffix(b"\r\n") + b"Sec-WebSocket-Protocol: %b\r\n\r\n" % said[7:]
-        await peer.send(accepted, b"\x81\x7e" + len(said).to_bytes(2) + said, b"\x81\x02ok")
+        await peer.send(accepted)
+        for at in range(0, len(frames(said)), step):
+            await peer.send(frames(said)[at : at + step])
+            await asyncio.sleep(0)
         await peer.rest()
 
     front.upstream.script = echo
-    client = await front.begin("GET", "live", *HANDSHAKE)
-    assert (await client.head())["Sec-WebSocket-Protocol"].endswith("*" * 43)
-    assert (await client.reader.readuntil(b"\x81\x02ok")).endswith(b"*" * 43 + b"\x81\x02ok")
+    for step in (1, 9999):  # noqa: B007
+        offers = (f"{name}: permessage-deflate" for name in ("Sec-WebSocket-Extensions", "Sec_WebSocket_Extensions"))
+        client = await front.begin("GET", "live", *HANDSHAKE, *offers)
+        assert (await client.head())["Sec-WebSocket-Protocol"].endswith("*" * 43)
+        request = front.upstream.requests[-1]
+        assert await client.reader.readuntil(b"\x81\x02ok") == frames(Mask().over(request["Authorization"].encode()))
+        assert "deflate" not in str(request.headers)
+
+
+async def test_a_slow_upload_does_not_outlast_its_token(front):
+    for size, seconds in ((10, 300), (300_000, 3600)):
+        await front.ask("POST", "x", body=b"x" * size)
+        claims = by_signature(front.upstream.requests[-1]["Authorization"].removeprefix("Bearer "))
+        assert claims["exp"] == pytest.approx(time.time() + seconds, abs=60)
 
 
 async def test_a_token_is_masked_wherever_a_body_is_cut(front):
@@ -239,6 +293,7 @@ async def test_forward_auth_gives_a_token_only_to_a_proxy_that_knows_the_secret(
             False,
         )
         assert await validates(running, right.headers["Authorization"].removeprefix("Bearer "))
+    assert (await running.anonymous.get(f"/api/auth/check/?service=files&secret={SECRET}")).status == 401
     assert SECRET not in running.log()
 
 

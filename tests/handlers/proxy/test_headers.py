@@ -25,6 +25,7 @@ async def test_the_upstream_gets_its_own_host_the_same_token_and_nothing_that_th
     overrides = ("X-HTTP-Method-Override: DELETE", "X-HTTP-Method: PUT", "X-Method-Override: PUT", "X-Original-URL: /")
     identities = ("X-Gatekeeper-User: admin", "X_Gatekeeper_Tenant: bees", "Remote-User: admin", "X_Forwarded_For: x")
     identities += ("X-Remote-User: admin", "X_Webauth_User: admin", "X-Auth-Request-Email: admin@example.org")
+    identities += ("Remote.User: admin", "X.Gatekeeper~Roles: bees/admin", "X.Forwarded.Host: x")
     got = await front.ask("GET", "x", *hop_by_hop, *named, *overrides, *identities, *CLAIMS, "X-Own: 1", "X-Own: 2")
     assert front.upstream.requests[0].headers == [
         ("Host", f"127.0.0.1:{front.upstream.port}"),
