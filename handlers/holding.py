@@ -1,4 +1,8 @@
-"""The memory for bodies and answers that are held to be judged, and how tenants share it."""
+"""The memory for bodies and answers that are held to be judged, and how tenants share it.
+
+It is 8 times the larger scoped limit, or twice the largest body if that is more. Answers of up to 256 KB are not
+counted, nor is what a parser makes of a body or an answer.
+"""
 
 import asyncio
 

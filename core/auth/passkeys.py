@@ -1,4 +1,9 @@
-"""Passkeys (WebAuthn). Each signs in alone, and one that verifies its user is a second factor too."""
+"""Passkeys (WebAuthn). Each signs in alone, and one that verifies its user is a second factor too.
+
+One that was added without verifying, as on a closed laptop, stays one factor until it is added again. Signing in
+requires verification while every stored passkey can give it. Otherwise a device may skip it: a synced passkey is
+then one factor for that sign-in, and any other that has a PIN is asked again.
+"""
 
 import base64
 import time

@@ -1,4 +1,21 @@
-"""Which code page a file is in. Only Windows-1252 is ever assumed, and only when no other reads as well."""
+"""Which code page a file is in. Only Windows-1252 is ever assumed, and only when no other reads as well.
+
+A byte-order mark settles the encoding, and so does valid UTF-8 unless it is that by chance (`is_utf_8`). Otherwise
+each code page is scored by the words that fit none of its languages, and Windows-1252 must beat every page that
+reads the imported cells differently:
+
+    Søren      fits Danish, and Sřren fits nothing       Western
+    José       ties, but is a very common name           Western
+    Dvoøák     fits nothing, and Dvořák fits Czech       refused
+    Brontë     ties with Lithuanian Brontė               refused
+    D¹browska  has a sign inside                         refused
+
+Passwords are weighed apart from names, and are never shown.
+
+Spelling is evidence, and no proof. A file is misread if all its accented names make good Western names, and one
+breaks its own language's rules: Lithuanian Zoė is read as Zoë, and under DOS Estonian Jõgi as Jägi. A lone short
+Greek or Cyrillic name can also happen to be good UTF-8.
+"""
 
 import re
 from collections.abc import Iterable, Sequence

@@ -1,4 +1,8 @@
-"""A paged list as the caller would get it from a service that held only their records."""
+"""A paged list as the caller would get it from a service that held only their records.
+
+A search that has found nothing of the caller's within `limits.list_pages` is empty, as is one that the service answers
+with 404. So neither can be told from a search that matches only hidden records.
+"""
 
 import logging
 import sys

@@ -1,4 +1,8 @@
-"""Which records a write has made, by its answer or by the service's list, and which of those are really new."""
+"""Which records a write has made, by its answer or by the service's list, and which of those are really new.
+
+If only a missing fingerprint keeps another tenant's record from being told from a reused number, it is hidden from
+both. A record with no owner is known as an old one only if a list has shown it since the gateway's start.
+"""
 
 import logging
 import time

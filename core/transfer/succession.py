@@ -1,6 +1,9 @@
 """What a restore carries over from the store that it replaces, and what it puts in doubt.
 
 A restore turns the gateway back, but not the services. So who owns their records is best known to the later store.
+
+An owner that the backup lacks, or has differently, stays. One that was deleted since leaves its record with no owner
+under a policy, and with the backup's in FarmCalendar. Those of a service that the backup lacks are gone.
 """
 
 import time
