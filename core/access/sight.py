@@ -7,7 +7,7 @@ from msgspec import Struct
 from gatekeeper.stores.records import Service
 
 
-class Home(Struct, frozen=True, gc=False):
+class Home(Struct, frozen=True, gc=False, cache_hash=True):
     """Where a record is: on a farm, and mostly on one of its parcels."""
 
     tenant_id: str | None
