@@ -18,6 +18,7 @@ from gatekeeper.core.directory import services
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.settings import loading
 from gatekeeper.core.short_session import short_session
+from gatekeeper.core.transfer import backup
 from gatekeeper.handlers import routes
 from gatekeeper.handlers.api.base import ApiHandler
 from gatekeeper.handlers.base import Access, methods_of
@@ -373,9 +374,18 @@ async def test_the_gateways_own_key_is_rotated_too_and_never_shown(make_front, s
     assert running.gateway.keys.for_services() != own.secret
 
 
-async def test_a_store_that_loses_the_own_key_as_in_a_restore_gets_another(front):
-    running = front.running
-    await running.change(lambda draft: draft.delete(*draft.signing_keys))
-    await eventually(lambda: len(running.view.signing_keys))
-    token = (await running.tokens("ada")).access
-    assert not by_signature(token) and await passed_on(front, token)
+async def test_a_restore_keeps_the_backups_sessions_and_one_from_before_gets_a_key(make_front, start, tmp_path):
+    front = await make_front()
+    old, store = await front.running.tokens("ada"), front.running.gateway.state.store
+    await backup.write(store, tmp_path / "before")
+    on = await start(tokens=ON)
+    new = await on.tokens("ada")
+    given = await passed_on(front, new.access, on)
+    await backup.write(store, tmp_path / "after")
+    for name in ("before", "after"):
+        await backup.restore(store, backup.read(tmp_path / name), True)
+        await on.gateway.state.catch_up()
+        await eventually(lambda: on.gateway.tokens.has_own_key)
+        renewed = await refreshed(on, old.refresh)
+        assert not by_signature(renewed) and await passed_on(front, renewed, on)
+        assert [bool(await passed_on(front, one, on)) for one in (new.access, given)] == [name == "after"] * 2
