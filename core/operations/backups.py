@@ -131,18 +131,22 @@ class Backups:
         except Unavailable:
             self._retry_at = 0
             raise
-        except (Refusal, StoreError, OSError) as failure:
-            error = (
-                f"{failure.filename or self._folder}: {failure.strerror}."
-                if isinstance(failure, OSError)
-                else str(failure)
-            )
+        except Exception as failure:  # admins must hear of any
+            error = self._in_words(failure)
             log.error("The backup failed. %s", error)
             await self._state.change(actor, self._note_failed, error)
             raise Invalid(f"The backup failed. {error}", code="backup_failed") from failure
         log.info("Backed up %s to %s.", contents, path)
         await self._thin()
         return path
+
+    def _in_words(self, failure: Exception) -> str:
+        if isinstance(failure, OSError):
+            return f"{failure.filename or self._folder}: {failure.strerror}."
+        if isinstance(failure, Refusal | StoreError):
+            return str(failure)
+        log.error("Making a backup failed.", exc_info=failure)
+        return "The gateway failed while it made one. Check its log."
 
     def _present(self, names: Iterable[str]) -> list[str]:
         return [name for name in names if os.path.isfile(self._folder / name)]

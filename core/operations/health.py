@@ -12,27 +12,21 @@ from gatekeeper.upstream.errors import UpstreamError
 
 AT_ONCE = 16  # services
 MOST_ADDRESSES = 4  # of one service
+USER_AGENT = "gatekeeper-health"  # by which a service can keep the checks out of its log
 
 
 class HealthChecks:
-    """A check is a connection with no request, which a service neither logs nor works for.
-
-    A service that hangs, or whose front server has lost it, still takes those. So one whose users' requests
-    keep failing is sent a HEAD, with no token.
-    """
+    """A check is a new connection and a HEAD with no token: one that hangs still takes connections."""
 
     def __init__(self, gateway: Gateway) -> None:
         self._gateway = gateway
-        self._failing: set[str] = set()  # the services whose last proxied request had failed by the round before
 
     async def run(self) -> None:
         view, meter, turns = self._gateway.state.view, self._gateway.meter, asyncio.Semaphore(AT_ONCE)
-        failing = {service_id for service_id, contact in meter.contacts.items() if contact.problem}
-        suspects, self._failing = failing & self._failing, failing
 
         async def check(service: Service) -> None:
             async with turns:
-                problem = await self._problem_of(service, service.id in suspects)
+                problem = await self._problem_of(service)
             before = meter.checks.get(service.id)
             since = before.at if before and bool(before.problem) == bool(problem) else time.time()
             meter.checks[service.id] = Contact(since, problem)
@@ -41,20 +35,21 @@ class HealthChecks:
         meter.checks = {service_id: last for service_id, last in meter.checks.items() if service_id in watched}
         await asyncio.gather(*map(check, watched.values()))
 
-    async def _problem_of(self, service: Service, with_request: bool) -> str:
+    async def _problem_of(self, service: Service) -> str:
         routes = sorted(self._gateway.state.view.routes.where(service_id=service.id), key=lambda route: route.number)
         upstreams = {upstream.origin: upstream for upstream in (addresses.parse(route.base_url) for route in routes)}
         try:
             for upstream in list(upstreams.values())[:MOST_ADDRESSES]:
                 (await self._gateway.client.pool.connect(upstream.origin)).close()
-                if with_request:
-                    await self._ask(upstream)
+                await self._ask(upstream)
         except UpstreamError as error:
             return str(error)
         return ""
 
     async def _ask(self, upstream: Upstream) -> None:
-        exchange = self._gateway.client.exchange(upstream.origin, "HEAD", f"{upstream.path}/", [])
+        exchange = self._gateway.client.exchange(
+            upstream.origin, "HEAD", f"{upstream.path}/", [("User-Agent", USER_AGENT)]
+        )
         try:
             async with asyncio.timeout(self._gateway.settings.proxy.connect_seconds):
                 await exchange.start()

@@ -15,6 +15,7 @@ from msgspec.structs import replace
 from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.farms import farmcalendar
 from gatekeeper.stores.records import (
+    Alert,
     Certificate,
     Doubt,
     Farm,
@@ -49,6 +50,7 @@ class Succession:
     def __init__(self, saved: Sequence[Record], replaced: Sequence[Record], goes_on: bool) -> None:
         self._held, self._replaced = _by_key(saved), replaced
         self._old = _by_key(replaced)
+        self._held[Alert.kind] = self._old.get(Alert.kind, {})  # an old one would silence the same trouble today
         self.is_later = goes_on and any(
             self.has(type(one), one.id) for one in replaced if isinstance(one, Tenant | User)
         )

@@ -144,6 +144,7 @@ def damage_the_file(monkeypatch, folder):
     [
         (fill_the_disk, "No space left"),
         (damage_the_file, "did not read back"),
+        (lambda patch, _: patch.setattr(backup, "_line", None), "Check its log"),
         (lambda patch, _: patch.setattr(backups, "SPARE_BYTES", 2**60), "MB free"),
     ],
 )

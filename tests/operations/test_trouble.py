@@ -11,6 +11,8 @@ from gatekeeper.core.directory.authority import Authority
 from gatekeeper.core.memory.draft import SYSTEM
 from gatekeeper.core.operations import alerts, protections
 from gatekeeper.core.operations.health import HealthChecks
+from gatekeeper.core.transfer import backup
+from gatekeeper.stores.interface import AuditQuery
 from gatekeeper.stores.records import Certificate
 from tests.handlers.pages.test_browser import log_in, press
 from tests.handlers.pages.visitor import signed_in
@@ -19,10 +21,14 @@ from tests.support.http import eventually
 from tests.support.mongod import on_both_stores
 
 
+def answer(status):
+    return b"HTTP/1.1 %d X\r\nContent-Length: 0\r\n\r\n" % status
+
+
 class Service:
     """Takes connections while it is up, and gives each request `answer`, if there is one."""
 
-    port, answer = 0, b""
+    port, answer = 0, answer(404)
 
     async def start(self, cleanup):
         self.received, self._server = [], await asyncio.start_server(self._serve, "127.0.0.1", self.port)
@@ -56,7 +62,7 @@ async def test_a_service_that_is_down_comes_first_for_those_who_may_know_of_it(m
     world = await make_world(proxy={"check_seconds": 0.05})
     service = await hives(world, cleanup)
     await eventually(lambda: len(world.gateway.meter.checks) == 2)
-    assert (await titles(world), service.received, list(world.calendar.received)) == ([], [], [])
+    assert await titles(world) == []
     service.stop()
     await eventually(lambda: titles(world))
     seen = {
@@ -87,16 +93,38 @@ async def test_a_protection_is_listed_with_its_setting_until_that_is_set(world):
     assert list(protections.optional(Authority(world.view, SYSTEM), settings)) == []
 
 
-async def test_one_that_takes_connections_but_fails_its_users_is_asked_with_no_token(make_world, cleanup):
+async def test_one_that_takes_connections_but_hangs_is_found_with_no_users_request(make_world, cleanup):
     world = await make_world(proxy={"connect_seconds": 0.5})
     service, checks = await hives(world, cleanup), HealthChecks(world.gateway)
-    bad_gateway, not_found = (b"HTTP/1.1 %d X\r\nContent-Length: 0\r\n\r\n" % status for status in (502, 404))
-    service.answer = bad_gateway
-    assert (await (await world.client("bees_admin")).get("/api/proxy/hives/ping/")).status == 502
-    for service.answer, is_down in [(bad_gateway, False), (bad_gateway, True), (b"", True), (not_found, False)]:
+    for service.answer, is_down in [(b"", True), (answer(404), False), (answer(502), True), (answer(401), False)]:
         await checks.run()
-        assert await titles(world) == ["Hives is down"] * is_down
-    assert service.received[1:] == [b"HEAD / HTTP/1.1\r\nHost: 127.0.0.1:%d\r\n\r\n" % service.port] * 3
+        assert ("Hives is down" in await titles(world)) == is_down
+    asked = b"HEAD / HTTP/1.1\r\nHost: 127.0.0.1:%d\r\nUser-Agent: gatekeeper-health\r\n\r\n" % service.port
+    assert service.received == [asked] * 4
+
+
+async def test_a_trouble_after_a_restore_is_told_whatever_the_backup_had_told(
+    make_world, cleanup, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(alerts, "ROUND_SECONDS", 3600)
+    monkeypatch.setattr(alerts, "LASTING_ROUNDS", 1)
+    world = await make_world()
+    state, path = world.gateway.state, tmp_path / "backup"
+
+    async def times_told():
+        await state.catch_up()
+        await alerts.Alerts(world.gateway).run()
+        return len(await state.store.audit(AuditQuery(text="trouble.began")))
+
+    (await hives(world, cleanup)).stop()
+    await HealthChecks(world.gateway).run()
+    assert await times_told() == 1
+    await backup.write_from_memory(state, path)
+    await backup.restore(state.store, backup.read(path), replace=True)
+    assert await times_told() == 1
+    await world.change(lambda draft: draft.delete(*draft.alerts))  # that one is long over
+    await backup.restore(state.store, backup.read(path), replace=True)
+    assert await times_told() == 2
 
 
 @on_both_stores
