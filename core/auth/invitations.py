@@ -101,7 +101,7 @@ def renew(draft: Draft, secret: str) -> tuple[Invitation, str] | None:
         return None
     if not draft.tenants[old.tenant_id].active or _is_full(draft, old.tenant_id):
         return None
-    draft.actor = replace(draft.actor, name="expired invitation")
+    draft.actor = replace(draft.actor, name="expired invitation", address="")  # which a host is never told
     draft.delete(old)
     secret, end = new_secret(), min(now + DAYS * ends.DAY, max(old.renewable_until, now + ends.DAY))
     return draft.put(replace(old, id=digest(secret), expires_at=end)), secret

@@ -8,7 +8,6 @@ from gatekeeper.core.auth.secrets import digest
 from gatekeeper.core.directory import guests, tenants
 from tests.handlers.pages.probing import NEW_PASSWORD
 from tests.handlers.pages.visitor import Visitor
-from tests.mail.conftest import trail
 from tests.support.mail_server import path_in
 from tests.support.mongod import on_both_stores
 
@@ -57,7 +56,8 @@ async def test_an_expired_invitation_is_mailed_anew_once_to_its_own_address(worl
     assert mail.recipients == ["new@example.org"] and "within 7 days" in mail.get_content()
     assert replace(new, id=old.id, expires_at=old.expires_at) == old
     assert not any(word in one.body for word in (b"new@", b"Beekeepers") for one in (page, answer))
-    assert "expired invitation" in [entry.actor for entry in await trail(world, "invitation.created")]
+    told = (await (await world.client("bees_admin")).get("/api/admin/audit/?search=expired+invitation")).json["results"]
+    assert [(entry["actor"], entry["address"]) for entry in told] == [("expired invitation", "")] * 2
     assert [(await Visitor(world).get(one)).status for one in (path, path_in(mail))] == [404, 200]
 
     await expire(world, world.view.invitations, renewable_until=time.time() - 1)
