@@ -13,7 +13,7 @@ from gatekeeper.core.settings.schema import LoginSettings
 from gatekeeper.stores.records import ACTIONS
 from gatekeeper.stores.search import plain
 
-ACCESS_ENDED = Text("Your password is right, but your access has ended. Ask your admin if you need it again.")
+ACCESS_ENDED = Text("Your access has ended. Ask your admin if you need it again.")
 
 
 def calendar_targets(settings: LoginSettings) -> list[str]:

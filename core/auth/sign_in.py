@@ -8,6 +8,7 @@ from typing import TypeVar
 from msgspec import Struct
 from msgspec.structs import replace
 
+from gatekeeper.core.access.hand_over import ACCESS_ENDED
 from gatekeeper.core.auth import second_factor
 from gatekeeper.core.auth.passwords import Passwords
 from gatekeeper.core.auth.throttle import Throttle, stand_in_for
@@ -182,8 +183,9 @@ def is_recent(session: Session) -> bool:
 
 
 def require_enabled(view: View, user: User) -> None:
+    """For someone who has proved who they are, and so may be told."""
     if not can_sign_in(view, user):
-        raise Unproven(_NO_ACCOUNT, "no_active_account", _why_locked_out(user), user)
+        raise Unproven(ACCESS_ENDED, "no_active_account", _why_locked_out(user), user)
 
 
 def _why_locked_out(user: User) -> str:

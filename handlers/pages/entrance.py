@@ -123,7 +123,7 @@ class Entrance(BeginsSession):
         try:
             return await sign_in.admit(actor, evidence, then)
         except Forbidden as refusal:
-            if refusal.code == "no_hand_over":  # whose own words speak of a password
+            if refusal.code == "no_hand_over" and refusal.message != ACCESS_ENDED:  # the others speak of a password
                 message = Text("Your account may not open that application. Ask your admin for access.")
                 raise Forbidden(message, code=refusal.code, cause=refusal.cause) from None
             raise

@@ -200,7 +200,11 @@ async def test_it_leads_on_as_a_password_does_and_only_for_a_live_account(world)
     assert (await use(Visitor(world), device, "https://evil.example/")).status == 400
     for change in ({"active": False}, {"expires_at": time.time() - 1}):
         await world.change(lambda draft, change: draft.put(replace(user, **change)), change)
-        assert "No active account" in (await use(Visitor(world), device)).text
+        assert "Your access has ended" in (await use(Visitor(world), device)).text
+    await world.change(lambda draft: draft.put(user))
+    [grant] = world.view.grants.where(user_id=user.id)
+    await world.change(lambda draft: draft.put(replace(grant, expires_at=time.time() - 1)))
+    assert "Your access has ended" in (await use(Visitor(world), device, "FarmCalendar")).text
     assert len(world.view.sessions) == sessions
 
 

@@ -164,7 +164,7 @@ async def test_disabled_and_ended_accounts_stay_out(world, provider):
     for name, sub, change in (("viewer", "one", {"active": False}), ("editor", "two", {"expires_at": time.time() - 1})):
         await world.change(lambda draft, user, change: draft.put(replace(user, **change)), world.user(name), change)
         page = await come_back(Visitor(world), provider, sub=sub, email=f"{name}@example.org")
-        assert (page.status, "No active account" in page.text) == (400, True)
+        assert (page.status, "Your access has ended" in page.text) == (400, True)
     assert (len(world.view.identities), len(world.view.sessions)) == (1, 1)
     assert [entry.detail.split()[-1] for entry in await trail(world, "sign_in.failed")] == ["disabled.", "ended."]
 

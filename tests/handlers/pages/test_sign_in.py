@@ -184,7 +184,7 @@ async def test_only_the_right_password_learns_that_access_has_ended(make_world):
         await world.change(users.update, world.user(name).id, change)
         wrong, right = await Visitor(world).log_in(name, password="wrong"), await Visitor(world).log_in(name)
         assert (wrong.status, wrong.text) == (unknown.status, unknown.text)
-        assert "your access has ended" in right.text and SESSION_COOKIE not in right.cookies
+        assert "Your access has ended" in right.text and SESSION_COOKIE not in right.cookies
         answer = await world.anonymous.post("/api/login/", {"username": name, "password": PASSWORD})
         assert (answer.status, answer.json["code"], answer.json["detail"] in wrong.text) == (
             401,
@@ -196,7 +196,7 @@ async def test_only_the_right_password_learns_that_access_has_ended(make_world):
 
     [grant] = world.view.grants.where(user_id=world.user("plot").id)
     await world.change(grants.update, grant.id, {"expires_at": "2020-01-01"})
-    assert "your access has ended" in (await Visitor(world).log_in("plot", next="FarmCalendar")).text
+    assert "Your access has ended" in (await Visitor(world).log_in("plot", next="FarmCalendar")).text
     assert "It lasted until 2020-01-01" in (await (await signed_in(world, "plot")).get("/account/")).text
     await world.change(services.update, "FC", {"access": "open"})
     assert "has ended" not in (await (await signed_in(world, "plot")).get("/account/")).text
