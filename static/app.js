@@ -5,7 +5,8 @@ const all = (selector, root = document) => [...root.querySelectorAll(selector)];
 
 // The server writes times, and reads dates, in the zone that this cookie names.
 const { zoneCookie, path } = document.currentScript.dataset;
-document.cookie = `${zoneCookie}=${Intl.DateTimeFormat().resolvedOptions().timeZone}; path=${path}; SameSite=Lax`;
+const secure = location.protocol === "https:" ? "; Secure" : "";
+document.cookie = `${zoneCookie}=${Intl.DateTimeFormat().resolvedOptions().timeZone}; path=${path}; SameSite=Lax${secure}`;
 
 for (const button of all(".menu")) {
   button.hidden = false;

@@ -273,7 +273,7 @@ class PageHandler(AnswersOnce, KnowsViewer, KnowsWayBack):
             "say": self.say,
             "_": lambda source, /, **values: self.say(Text(source, **values)),
             "_n": lambda one, many, count, /, **values: self.say(Plural(one, many, count, **values)),
-            "zone_cookie": ZONE_COOKIE,
+            "zone_cookie": self.names_for(ZONE_COOKIE)[-1],
             "when": partial(widgets.when, zone=self.zone),
             "until": partial(widgets.until, zone=self.zone),
             **{name: getattr(widgets, name) for name in ("ago", "client_of", "counted", "in_order")},

@@ -17,12 +17,12 @@ class WithCookies(Handler):
     def is_secure(self) -> bool:
         return self.request.protocol == "https" or self.public_url.lower().startswith("https:")
 
-    def _names_for(self, name: str) -> tuple[str, ...]:
+    def names_for(self, name: str) -> tuple[str, ...]:
         return (name,) if self.is_secure else (name, name + PLAIN)
 
     def cookie_values(self, name: str) -> list[str]:
         """There is one for each path that the gateway has had. Browsers send that of the longest path first."""
-        names, pairs = self._names_for(name), ";".join(self.request.headers.get_list("Cookie")).split(";")
+        names, pairs = self.names_for(name), ";".join(self.request.headers.get_list("Cookie")).split(";")
         cookies = (cookie for pair in pairs if name in pair for cookie in parse_cookie(pair).items())
         return list(dict.fromkeys(value for key, value in cookies if key in names and value))[:MAX_OF_A_NAME]
 
@@ -36,5 +36,5 @@ class WithCookies(Handler):
             "samesite": "Lax",
             "secure": self.is_secure,
         }
-        for each in self._names_for(name):
+        for each in self.names_for(name):
             super().set_cookie(each, value, *args, **options)

@@ -196,6 +196,7 @@ async def test_the_console_works_behind_nginx_with_tls_under_a_prefix(open_tab, 
     await log_in(tab, f"{public_url}/admin/users/?q=nobody", "olives_admin")
     [cookie] = [cookie for cookie in await tab.context.cookies() if cookie["name"] == SESSION_COOKIE]
     assert (cookie["secure"], cookie["httpOnly"], cookie["path"]) == (True, True, "/auth/")
+    assert {one["name"]: one["secure"] for one in await tab.context.cookies()}["gatekeeper_zone"]
     await press(tab, "nobody")
     await press(tab, "Grant access")
     await tab.wait_for_url("**/grants/new/?*")
