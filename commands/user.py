@@ -84,6 +84,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     load.add_argument("--links", metavar="FILE", type=Path, help="write the password links to this new CSV file")
     load.add_argument("--mail", action="store_true", help="mail the password links to those who have an email")
     load.add_argument("--tenant-admins", action="store_true", help="make each an admin of their tenant")
+    load.add_argument("--give-back", action="store_true", help="also give access that has ended or was taken away")
     load.add_argument("--dry-run", action="store_true", help="check and print, but change nothing")
 
 
@@ -176,7 +177,11 @@ async def _import(gateway: Gateway, arguments: argparse.Namespace) -> None:
     reading = user_table.Reading(arguments.encoding, choices, arguments.dates)
     table = await asyncio.to_thread(user_table.look_at, data, str(arguments.file), reading)
     options = Options(
-        tenant=arguments.tenant, role=arguments.role, tenant_admins=arguments.tenant_admins, by_mail=arguments.mail
+        tenant=arguments.tenant,
+        role=arguments.role,
+        tenant_admins=arguments.tenant_admins,
+        by_mail=arguments.mail,
+        give_back=arguments.give_back,
     )
     if not any(column.name in ("username", "email") for column in table.columns):
         table.mistakes.append("Say what a heading stands for, as in --column 'Member no.=username'.")

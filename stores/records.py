@@ -100,6 +100,7 @@ class User(Record, frozen=True, kw_only=True):
     language: str = ""  # of their mails; empty: not known
     in_doubt: bool = False  # as a guest or a past one, they may share the account with an admin
     confirmed_at: float = 0  # when any host last confirmed them
+    listed: tuple[str, ...] = ()  # digests of the grants and groups that member lists have named for them
 
     @property
     def full_name(self) -> str:

@@ -29,7 +29,7 @@ PERSONAL: dict[type[Record], Personal] = {
         "account", "id",
         "id username email first_name last_name tenant_id group_ids active platform_admin tenant_admin read_only "
         "may_register created_at expires_at language email_unproven email_verified was_guest confirmed_at",
-        "password_hash admin_access email_set_by in_doubt",
+        "password_hash admin_access email_set_by in_doubt listed",
     ),
     records.Guest: Personal(
         "guest_of", "user_id", "tenant_id invited_as created_at expires_at waiting_since confirmed_at"

@@ -3,7 +3,7 @@
 import asyncio
 import random
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from gatekeeper.core.errors import Invalid, Taken, Unavailable
@@ -133,9 +133,20 @@ class State:
         Changes are serializable across processes. If another process alters a kind of record that `edit`
         looked at, it runs again on the new data, so it must have no effect outside its draft.
         """
+
+        async def at_once(draft: Draft) -> T:
+            return edit(draft, *args, **kwargs)
+
+        return await self.long_change(actor, at_once)
+
+    async def long_change(self, actor: Actor, edit: Callable[[Draft], Awaitable[T]]) -> T:
+        """As `change`, for an edit that pauses to let requests be served. Other changes wait for it.
+
+        During a pause the view may take in another process's commit. If that matters, the edit runs again.
+        """
         # A task of its own, which outlives a caller that is cancelled: a commit that was abandoned half-way
         # would be stored but missing from the view.
-        task = asyncio.create_task(self._change(actor, lambda draft: edit(draft, *args, **kwargs)))
+        task = asyncio.create_task(self._change(actor, edit))
         self._under_way.add(task)
         task.add_done_callback(self._forget)
         await asyncio.wait([task])
@@ -151,24 +162,24 @@ class State:
         if self._under_way:
             await asyncio.wait(self._under_way)
 
-    async def _change(self, actor: Actor, edit: Callable[[Draft], T]) -> T:
+    async def _change(self, actor: Actor, edit: Callable[[Draft], Awaitable[T]]) -> T:
         await self.catch_up()  # ahead of the queue, so that writers share one read, and one wait if it fails
         deadline = time.monotonic() + PATIENCE_SECONDS  # after it: the first read is of the whole store
         async with self._writing:
             while time.monotonic() < deadline and not self.fault:
-                draft = Draft(self.view, actor)
-                result = edit(draft)
+                draft, begun_at = Draft(self.view, actor), self.revision
+                result = await edit(draft)
                 if actor.before_commit:
                     actor.before_commit(draft)
                 try:
-                    await self._commit(draft)
+                    await self._commit(draft, begun_at)
                     return result
                 except OutdatedError:
                     await asyncio.sleep(random.uniform(0, 0.02))
                     await self.catch_up()
         raise store_away(self.fault or self.write_fault or "other writers kept it busy")
 
-    async def _commit(self, draft: Draft) -> None:
+    async def _commit(self, draft: Draft, begun_at: int) -> None:
         differences = list(draft.differences())
         if not differences and not draft.audit:
             return
@@ -177,16 +188,16 @@ class State:
             deletes=[(before.kind, before.id) for before, after in differences if before and not after],
             audit=[entries.unless_erased(draft, e) for e in (*entries.for_changes(draft, differences), *draft.audit)],
         )
-        revision = await self._store(batch, draft.used)
+        revision = await self._store(batch, begun_at, draft.used)
         if self.revision < revision:
             self._apply(batch.puts, batch.deletes)
             self._own_revision = revision
             if self.revision == revision - 1:
                 self.revision = revision
 
-    async def _store(self, batch: Batch, depends_on: set[str]) -> int:
+    async def _store(self, batch: Batch, after: int, depends_on: set[str]) -> int:
         try:
-            revision = await self.store.commit(batch, self.revision, depends_on)
+            revision = await self.store.commit(batch, after, depends_on)
         except ConflictError as error:
             raise Taken(str(error)) from error
         except UnstorableError as error:
@@ -200,7 +211,7 @@ class State:
     async def probe_writes(self) -> None:
         """After a failed write, find out with an empty one whether the store takes them again."""
         if self.write_fault and not self.fault and not self._writing.locked():
-            await self._store(Batch(), set())
+            await self._store(Batch(), self.revision, set())
 
     async def preview(
         self, actor: Actor, edit: Callable[Concatenate[Draft, P], T], /, *args: P.args, **kwargs: P.kwargs

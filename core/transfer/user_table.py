@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 from msgspec import Struct, field
 
@@ -106,7 +107,7 @@ def read(data: bytes, name: str, encoding: str | None = None, most_rows: int = A
     return sheet
 
 
-def _plan(draft: Draft, gateway: Gateway, sheet: Sheet, options: Options, hashes: Mapping[int, str]) -> Plan:
+async def _plan(draft: Draft, gateway: Gateway, sheet: Sheet, options: Options, hashes: Mapping[int, str]) -> Plan:
     def check(password: str, user: User) -> None:
         if options.refuse_common_passwords:
             common_passwords.refuse(password)
@@ -114,14 +115,15 @@ def _plan(draft: Draft, gateway: Gateway, sheet: Sheet, options: Options, hashes
 
     if sheet.mistakes:
         return Plan(mistakes=sheet.mistakes)
-    return Planner(draft, options, hashes, check).make(people.members_in(sheet.rows))
+    return await Planner(draft, options, hashes, check).make(people.members_in(sheet.rows))
 
 
 async def preview(gateway: Gateway, actor: Actor, sheet: Sheet, options: Options) -> Plan:
     """Stores nothing."""
     if options.by_mail:
         gateway.mailer.require_set_up()
-    return await gateway.state.preview(actor, _plan, gateway, sheet, options, {})
+    await gateway.state.catch_up()
+    return await _plan(Draft(gateway.state.view, actor), gateway, sheet, options, {})
 
 
 async def import_members(
@@ -142,8 +144,8 @@ async def import_members(
             raise Outdated
         return Outcome([entry.user for entry in plan.entries if entry.is_new], {}, plan.notes, plan=plan)
 
-    def store(draft: Draft, hashes: Mapping[int, str]) -> tuple[Outcome, list[Letter]]:
-        outcome = outcome_of(_plan(draft, gateway, sheet, options, hashes))
+    async def store(hashes: Mapping[int, str], draft: Draft) -> tuple[Outcome, list[Letter]]:
+        outcome = outcome_of(await _plan(draft, gateway, sheet, options, hashes))
         waiting = (user for user in outcome.created if user.active and not user.password_hash)
         issued = gateway.password_links.issue(draft, waiting, options.by_mail)
         outcome.secrets = {user.id: secret for user, secret in issued.secrets}
@@ -157,7 +159,7 @@ async def import_members(
     new = (entry for entry in checked.plan.entries if entry.is_new)
     passwords = {entry.rows[0]: typed[line] for entry in new for line in entry.rows if line in typed}
     hashes = await gateway.passwords.hash_all(list(passwords.values()), progress)
-    outcome, letters = await gateway.state.change(actor, store, dict(zip(passwords, hashes, strict=True)))
+    outcome, letters = await gateway.state.long_change(actor, partial(store, dict(zip(passwords, hashes, strict=True))))
     if letters:
         outcome.mails = await gateway.mailer.send(*letters)
     return outcome

@@ -20,6 +20,7 @@ class ImportRequest(Struct):
     skip_rows: list[int] = []
     skip_hidden: bool = False
     tenant_admins: bool = False
+    give_back: bool = False  # access that has ended, or was taken away since an earlier import
     mail: bool = False
     language: str = ""
     dry_run: bool = False
@@ -69,6 +70,7 @@ class ImportHandler(AdminHandler):
             tenant=self.authority.find(tenants, asked.tenant_id, "tenant_id").code if asked.tenant_id else "",
             role=asked.role,
             tenant_admins=asked.tenant_admins,
+            give_back=asked.give_back,
             by_mail=asked.mail,
             language=asked.language,
         )

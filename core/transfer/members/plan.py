@@ -7,6 +7,7 @@ from functools import cache, partial
 
 import msgspec
 from msgspec import Struct
+from msgspec.structs import replace
 
 from gatekeeper.core import ends
 from gatekeeper.core.directory import grants, groups, users
@@ -16,6 +17,7 @@ from gatekeeper.core.files.mistakes import MistakeList, in_rows
 from gatekeeper.core.files.spreadsheet import Row
 from gatekeeper.core.memory.draft import Draft
 from gatekeeper.core.names import tidy
+from gatekeeper.core.pacing import breathe
 from gatekeeper.core.transfer import names
 from gatekeeper.core.transfer.members import people
 from gatekeeper.core.transfer.members.lookup import Lookup
@@ -23,7 +25,9 @@ from gatekeeper.core.transfer.members.people import Member
 from gatekeeper.stores.records import Farm, Role, User, unique_name
 
 USUAL_ROLE = "Viewer"
+MEMBERS_AT_ONCE = 25  # between two turns of the event loop
 _SAME_DAY = 14 * 3600  # how far the end of one day may be from its end in UTC
+_PUT_OFF = "The last day is put off."
 
 
 class Options(Struct, frozen=True, kw_only=True):
@@ -34,6 +38,7 @@ class Options(Struct, frozen=True, kw_only=True):
     language: str = ""  # of their mails, until they sign in
     zone: tzinfo = UTC  # in which a last day ends
     refuse_common_passwords: bool = False
+    give_back: bool = False  # access that has ended, or that was taken away since a list named it
 
 
 class Entry(Struct):
@@ -43,6 +48,12 @@ class Entry(Struct):
     user: User
     is_new: bool
     changes: list[str] = []  # besides a new account
+    listed: list[str] = []  # for `User.listed`
+
+    def list_again(self, *parts: str) -> bool:
+        """Notes that the list names this for the user, and tells whether an earlier one did."""
+        self.listed.append(hashlib.sha256(" ".join(parts).encode()).hexdigest()[:12])
+        return self.listed[-1] in self.user.listed
 
 
 class Plan(Struct):
@@ -50,6 +61,7 @@ class Plan(Struct):
     notes: list[str] = []
     mistakes: list[str] = []  # with any, the draft must not be stored
     grants: int = 0  # how many are new
+    held_back: bool = False  # `Options.give_back` would add more
     digest: str = ""  # the same for two plans that store the same
 
 
@@ -57,7 +69,10 @@ PasswordCheck = Callable[[str, User], None]
 
 
 class Planner:
-    """Adds, and never takes away. A farm or role that is in doubt grants nothing, and stops nobody else."""
+    """Adds, and never takes away. A farm or role that is in doubt grants nothing, and stops nobody else.
+
+    Each user keeps a note of what lists have named for them. So what an admin has taken away since is not new.
+    """
 
     def __init__(self, draft: Draft, options: Options, hashes: Mapping[int, str], check: PasswordCheck) -> None:
         """`hashes` are those of the passwords, by each member's first row."""
@@ -69,12 +84,14 @@ class Planner:
         self._notes: dict[str, dict[int, None]] = {}  # each with its rows
         self._facts: list[object] = [options.by_mail]  # all that is stored, without new ids and times
 
-    def make(self, members: list[Member]) -> Plan:
+    async def make(self, members: list[Member]) -> Plan:
         plan, mistakes = self._plan, MistakeList()
         usual_id = self._tenant(self._options.tenant).id if self._options.tenant else self._authority.tenant_id
         have_emails = 2 * sum(bool(member.cells["email"].strip()) for member in members) > len(members)
         try:
-            for member in members:
+            for done, member in enumerate(members, 1):
+                if done % MEMBERS_AT_ONCE == 0:
+                    await breathe()
                 try:
                     self._add(member, usual_id)
                 except Refusal as refusal:
@@ -92,6 +109,10 @@ class Planner:
             for entry in plan.entries
             if entry.is_new and by_line[entry.rows[0]] not in ("", "user", users.kind_of(entry.user))
         ]
+        new = [entry.user.username for entry in plan.entries if entry.is_new]
+        grown = [entry.user.username for entry in plan.entries if entry.changes and not entry.is_new]
+        plan.notes += _about(new if len(new) < len(plan.entries) else [], "New, or deleted earlier")
+        plan.notes += _about(grown, "Here already, and given more")
         plan.notes += _about(unchanged, "Here already, and left unchanged")
         plan.notes += _about(demoted, "The column 'kind' gives no rights. Set them in the console for")
         plan.digest = hashlib.sha256(msgspec.json.encode(self._facts)).hexdigest()[:32]
@@ -121,16 +142,36 @@ class Planner:
         user = people.account_of(member, self._draft.base, self._authority, tenant_id)
         entry = Entry(member.lines, user or self._create(member, tenant_id, self._latest_end(rows)), user is None)
         self._facts.append(user.id if user else None)
-        if user:
-            self._compare(member, entry, rows)
-        if tenant_id is not None and tenant_id == entry.user.tenant_id:
-            self._join_groups(entry, rows, tenant_id)
-            self._grant_farms(entry, rows, tenant_id)
-        elif any(row.cells.get(column, "").strip() for row in rows for column in ("farm", "group")):
-            raise Invalid("Only a member of the row's tenant can be given a farm or a group.")
+        if user is None or self._may_add_to(user, rows):
+            if user:
+                self._compare(member, entry, rows)
+            if tenant_id is not None and tenant_id == entry.user.tenant_id:
+                self._join_groups(entry, rows, tenant_id)
+                self._grant_farms(entry, rows, tenant_id)
+            elif any(row.cells.get(column, "").strip() for row in rows for column in ("farm", "group")):
+                raise Invalid("Only a member of the row's tenant can be given a farm or a group.")
         entry.user = self._draft.users[entry.user.id]
+        if entry.listed:
+            entry.user = self._draft.put(replace(entry.user, listed=tuple(sorted({*entry.user.listed, *entry.listed}))))
         self._facts.append(entry.changes)
         self._plan.entries.append(entry)
+
+    def _may_add_to(self, user: User, rows: list[Row]) -> bool:
+        if not user.active:
+            self._note("The account stays disabled, and gets nothing.", *rows)
+        elif not ends.has_ended(user):
+            return True
+        elif self._latest_end(rows) is None:
+            self._note("The account has ended, and gets nothing without a new last day.", *rows)
+        else:
+            return self._gives_back("The account has ended", rows)
+        return False
+
+    def _gives_back(self, loss: str, rows: list[Row]) -> bool:
+        asked = self._options.give_back
+        self._note(f"{loss}. {'Given back, as asked' if asked else 'Not given back, unless you ask for that'}.", *rows)
+        self._plan.held_back |= not asked
+        return asked
 
     def _end(self, row: Row) -> float | None:
         return ends.read(row.cells.get("last_day"), "last_day", self._options.zone)
@@ -167,11 +208,10 @@ class Planner:
         user, end = entry.user, self._latest_end(rows)
         if people.has_other_name(member, user) or (member.cells["email"].strip() and not user.email):
             self._note("The account keeps the name and email that it has.", *rows)
-        if not user.active:
-            self._note("The account stays disabled.", *rows)
         # The grant of a farm has an end of its own, so such a row asks for no earlier end of the account.
         is_of_account = any(row.cells.get("group", "").strip() or not row.cells.get("farm", "").strip() for row in rows)
         if _is_later(end, user.expires_at):
+            self._note(_PUT_OFF, *rows)
             users.update(self._draft, user.id, {"expires_at": ends.written(end)})
             entry.changes.append(f"Account extended{self._until(end)}")
         elif is_of_account and _is_earlier(end, user.expires_at):
@@ -180,7 +220,7 @@ class Planner:
             self._note("The account keeps the last day that it has.", *rows)
 
     def _join_groups(self, entry: Entry, rows: list[Row], tenant_id: str) -> None:
-        draft, user_id, latest = self._draft, entry.user.id, self._latest_end(rows)
+        draft, latest, group_ids = self._draft, self._latest_end(rows), set(entry.user.group_ids)
         for row in rows:
             if not (name := tidy(row.cells.get("group", ""))):
                 continue
@@ -189,12 +229,17 @@ class Planner:
                 self._lookup(tenant_id).add(group := groups.create(draft, {"tenant_id": tenant_id, "name": name}))
             if not (stored := draft.base.groups.get(group.id)):
                 self._note(f"The group {group.name!r} is new.", row)
-            if group.id not in draft.users[user_id].group_ids:
-                groups.set_membership(draft, group.id, [user_id], True)
+            was_listed = entry.list_again(group.id)
+            if group.id not in group_ids:
+                if was_listed and not self._gives_back(f"The member was taken out of {group.name!r}", [row]):
+                    continue
+                group_ids.add(group.id)
                 entry.changes.append(f"Joins {group.name}")
                 self._facts.append(stored and stored.id)
             if self._end(row) != latest:
                 self._note("The member stays in the group after this day, as another of their rows lasts longer.", row)
+        if len(group_ids) > len(entry.user.group_ids):
+            users.update(draft, entry.user.id, {"group_ids": tuple(group_ids)})
 
     def _grant_farms(self, entry: Entry, rows: list[Row], tenant_id: str) -> None:
         asked: dict[tuple[Farm, Role], list[Row]] = {}
@@ -218,9 +263,21 @@ class Planner:
         draft, user_id = self._draft, entry.user.id
         end, may_share = self._latest_end(rows), any(row.cells.get("may_share") for row in rows)
         held = draft.grants.holder_of(unique_name(user_id, role.id, "farm", farm.id))
+        was_listed, could_share = (
+            entry.list_again(role.id, farm.id),
+            may_share and entry.list_again(role.id, farm.id, "share"),
+        )
+        if held is None and was_listed and not self._gives_back("The grant was taken away", rows):
+            return
+        if held and end and ends.has_ended(held) and not self._gives_back("The grant has ended", rows):
+            return
+        if held and could_share and not held.may_share:
+            may_share = self._gives_back("The right to share was taken away", rows)
         fields: grants.GrantFields = {}
         if end and (held is None or _is_later(end, held.expires_at)):
             fields["expires_at"] = ends.written(end)
+            if held:
+                self._note(_PUT_OFF, *rows)
         if may_share and not (held and held.may_share):
             fields["may_share"] = True
         what = f"{role.name} on {farm.name or farm.id}"
@@ -242,7 +299,8 @@ class Planner:
 
 
 def _is_later(end: float | None, stored: float | None) -> bool:
-    return end is not None and stored is not None and end > stored + _SAME_DAY
+    """`end` has not passed."""
+    return end is not None and stored is not None and (end > stored + _SAME_DAY or ends.has_passed(stored))
 
 
 def _is_earlier(end: float | None, stored: float | None) -> bool:

@@ -31,12 +31,12 @@ def values(page: PageHandler, sheet: Sheet, plan: Plan, options: Options) -> dic
         "notes": [*sheet.notes, *plan.notes],
         "summary": summary if new or changed else "",
         "labels": lambda column: list((_LABELS | {column: _LABELS.get(column, column)}).items()),
-        "fields": _fields(page, sheet),
+        "fields": _fields(page, sheet, plan.held_back or options.give_back),
         "rows": [Row(entry.user.id, _cells(page, entry)) for entry in plan.entries],
     }
 
 
-def _fields(page: PageHandler, sheet: Sheet) -> list[Field]:
+def _fields(page: PageHandler, sheet: Sheet, has_losses: bool) -> list[Field]:
     """Only those that this file gives a reason for."""
     read, fields = {column.name for column in sheet.columns}, []
     if len(sheet.titles) > 1:
@@ -51,6 +51,9 @@ def _fields(page: PageHandler, sheet: Sheet) -> list[Field]:
     fields.append(Field("skip_rows", "Leave out rows", hint="Their numbers, as in 42, 43."))
     if sheet.hidden:
         fields.append(Field("skip_hidden", "Leave out hidden rows", "switch"))
+    if has_losses:
+        hint = "To every row marked above. Leave out those who have left."
+        fields.append(Field("give_back", "Give back access that ended or was taken away", "switch", hint=hint))
     return fields
 
 
@@ -59,7 +62,7 @@ def _cells(page: PageHandler, entry: Entry) -> list[Cell]:
     about = [user.full_name, user.email * (user.email != user.username)]
     about += [tenant.code] if tenant and page.authority.platform else []
     until = f"Until {ends.last_day(user.expires_at, page.zone)}" if user.expires_at else ""
-    state = "Disabled" if not user.active else until
+    state = "Disabled" if not user.active else "Ended" if ends.has_ended(user) else until
     return [
         Cell(user.username, note=" · ".join(filter(None, about))),
         Cell(", ".join(map(str, entry.rows))),

@@ -83,6 +83,7 @@ class ImportPage(FormPage):
             tenant_admins=bool(self.sent("tenant_admins")),
             by_mail=bool(self.sent("by_mail")),
             language=self.sent("language"),
+            give_back=bool(self.sent("give_back")),
             zone=self.zone,
             refuse_common_passwords=True,
         )

@@ -8,11 +8,12 @@ import pytest
 from msgspec.structs import replace
 
 from gatekeeper.core import ends
-from gatekeeper.core.directory import groups, roles
+from gatekeeper.core.directory import grants, groups, roles, tenants, users
 from gatekeeper.core.errors import Mistakes
 from gatekeeper.core.files.headings import Choices
 from gatekeeper.core.memory.draft import Actor
 from gatekeeper.core.transfer import user_table
+from gatekeeper.core.transfer.members import plan
 from gatekeeper.core.transfer.members.plan import Options
 from gatekeeper.core.transfer.user_table import Reading
 from tests.handlers.pages.visitor import stored
@@ -22,10 +23,10 @@ from tests.support.workbooks import Raw, ods, xlsx, zipped
 HEADER = "email,farm,role,group,last day,may share"
 
 
-def load(world, *rows, header=HEADER, dry_run=False, digest=""):
+def load(world, *rows, header=HEADER, dry_run=False, digest="", **options):
     sheet = user_table.read("\n".join([header, *rows]).encode(), "members.csv")
     office = Actor("olives_admin", world.user("olives_admin").id)
-    return user_table.import_members(world.gateway, office, sheet, Options(), dry_run, digest)
+    return user_table.import_members(world.gateway, office, sheet, Options(**options), dry_run, digest)
 
 
 def held(world, name):
@@ -73,9 +74,66 @@ async def test_a_list_gives_farms_and_next_years_adds_only_what_is_new(world):
     later = f"ana@example.org,B,2091-06-30,yes,{PASSWORD}", "viewer@example.org,B,,,another password"
     assert not (await load(world, *later, header="email,farm,last day,may_share,password")).created
     assert held(world, "ana@example.org") == [("B", "Viewer", "2091-06-30", True), anas[1]]
-    assert world.user("ana@example.org") == replace(ana, expires_at=ends.read("2091-06-30"))
-    assert (len(held(world, "viewer")), world.user("viewer")) == (2, before["user", world.user("viewer").id])
+    assert replace(world.user("ana@example.org"), listed=ana.listed) == replace(ana, expires_at=ends.read("2091-06-30"))
+    viewer = replace(world.user("viewer"), listed=())
+    assert (len(held(world, "viewer")), viewer) == (2, before["user", viewer.id])
     assert list(world.view.links) == [record for record in before.values() if record.kind == "link"]
+
+
+async def test_what_the_office_took_away_comes_back_only_when_it_says_so(world):
+    viewer = world.view.roles.named(world.tenant_id("olives"), "FC", "Viewer").id
+    by_hand = {
+        "revoked": lambda user, grant: (grants.delete, grant.id),
+        "demoted": lambda user, grant: (grants.update, grant.id, {"role_id": viewer}),
+        "unshared": lambda user, grant: (grants.update, grant.id, {"may_share": False}),
+        "lapsed": lambda user, grant: (grants.update, grant.id, {"expires_at": "2020-01-01"}),
+        "ungrouped": lambda user, grant: (users.update, user.id, {"group_ids": ()}),
+        "leaver": lambda user, grant: (users.update, user.id, {"expires_at": "2020-01-01"}),
+        "disabled": lambda user, grant: (users.update, user.id, {"active": False}),
+    }
+
+    def rows(year):
+        return [f"{name}@example.org,A,Manager,Crew,{year}-10-31,yes" for name in by_hand]
+
+    def has_all(name):
+        user = world.user(f"{name}@example.org")
+        has_farm = ("A", "Manager", "2091-10-31", True) in held(world, user.email)
+        return has_farm and bool(user.group_ids) and ends.last_day(user.expires_at) == "2091-10-31"
+
+    for user in (await load(world, *rows(2090))).created:
+        await world.change(*by_hand[user.email.partition("@")[0]](user, *world.view.grants.where(user_id=user.id)))
+    before = stored(world)
+    again = await load(world, *rows(2090))
+    assert stored(world) == before and again.plan.held_back
+    assert [note.partition(":")[0] for note in again.notes if "Not given back" in note] == [
+        "Rows 2, 3",
+        *(f"Row {line}" for line in (4, 5, 6, 7)),
+    ]
+    later = await load(world, *rows(2091), "new@example.org")
+    assert not any(map(has_all, by_hand)) and "New, or deleted earlier: new@example.org." in later.notes
+    assert "Rows 2, 3, 4, 5, 6: The last day is put off." in later.notes
+    asked = await load(world, *rows(2091), give_back=True)
+    assert [name for name in by_hand if not has_all(name)] == ["disabled"]
+    assert sum("Given back" in note for note in asked.notes) == 5
+    disabled = world.user("disabled@example.org")
+    assert disabled == before["user", disabled.id]
+
+
+async def test_others_are_served_while_a_list_is_planned_and_their_changes_count(make_world, start, monkeypatch):
+    world, turns = await make_world(), []
+    other = await start()
+
+    async def breathe():
+        turns.append((await world.anonymous.get("/healthz")).status)
+        if len(turns) == 5:  # the first of the run that stores
+            await other.change(tenants.assign_farms, [world.ids["B"]], world.tenant_id("bees"))
+            await world.gateway.state.catch_up()
+
+    monkeypatch.setattr(plan, "breathe", breathe)
+    rows = ["first@example.org,B", *(f"m{n}@example.org,A" for n in range(4 * plan.MEMBERS_AT_ONCE))]
+    with pytest.raises(user_table.Outdated):
+        await load(world, *rows)
+    assert set(turns) == {200} and world.user("first@example.org") is None
 
 
 async def test_what_is_unclear_or_another_tenants_grants_nothing_and_tells_nothing(world):

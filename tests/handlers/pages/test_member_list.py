@@ -55,6 +55,19 @@ async def test_a_preview_stores_nothing_and_only_what_it_showed_is_imported(worl
     assert (await office.post(URL, **form | {"plan": page.value("plan")})).notice == "Created 1 user and 1 grant."
 
 
+async def test_the_preview_offers_to_give_back_what_was_taken_away(world):
+    office, table = await signed_in(world, "olives_admin"), "username,farm\nana,A"
+    first = await office.upload(URL, table, preview="yes")
+    assert not first.find(name="give_back")
+    await office.post(URL, **first.form("Import") | {"columns": ["username", "farm"]})
+    await world.change(grants.delete, world.view.grants.where(user_id=world.user("ana").id)[0].id)
+    page = await office.upload(URL, table, preview="yes")
+    assert "Row 2: The grant was taken away. Not given back" in page.text and not page.find(name="plan")
+    choices = {"columns": ["username", "farm"], "give_back": page.find(name="give_back")[0].get("value", "on")}
+    page = await office.post(URL, **page.form("Preview again") | choices)
+    assert "1 grant" in (await office.post(URL, **page.form("Import") | {"columns": choices["columns"]})).notice
+
+
 @on_both_stores
 async def test_the_api_imports_and_sends_links_again(world):
     office, url = await world.client("olives_admin"), "/api/admin/users/import/"
