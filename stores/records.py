@@ -404,6 +404,7 @@ class Session(Expiring, frozen=True, kw_only=True):
     user_agent: str = ""
     apps_hash: str = ""  # of the secret in its apps cookie, once it has one
     remembered: bool = False  # by the provider, which did not say that it had just asked for proof
+    proved_at: float | None = None  # when the provider says that it last had proof
     separate: bool = False  # it began under tokens.separate, so the shared key alone proves nothing of it
 
 
@@ -623,6 +624,7 @@ class Authorization(Expiring, frozen=True, kw_only=True):
     kind = "authorization"
 
     service_id: str
+    user_id: str
     session_id: str
     scopes: tuple[str, ...]
     redirect_uri: str

@@ -40,6 +40,10 @@ class Person(Struct, frozen=True):
         return moment < _number(self.auth_time) < time.time() + AHEAD_SECONDS
 
     @property
+    def proved_at(self) -> float | None:
+        return min(_number(self.auth_time), time.time()) if self.has_proved_since(0) else None
+
+    @property
     def verified_email(self) -> str:
         return self.email if self.email and is_yes(self.email_verified) else ""
 

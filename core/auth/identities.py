@@ -37,10 +37,11 @@ def prove(draft: Draft, settings: OidcSettings, person: Person, invitation: str 
         user = _by_email(draft, settings, person) or _join(draft, settings, person, invitation)
         require_enabled(draft, user)
         draft.actor = replace(draft.actor, name=user.username, user_id=user.id)
-        identity = link(draft, settings, person)
+        identity = _put(draft, settings, person, user.id)
         if user.confirmed_at:  # with no password, they have no other way in. But the email may be an admin's
             custody.note_admin_access(draft, user.id)
-    users.note_email_verified(draft, identity.id, person.verified_email)
+    if custody.is_held_alone(draft, identity.id):
+        users.note_email_verified(draft, identity.id, person.verified_email)
     return Proof(identity.id, identity)
 
 
@@ -50,6 +51,10 @@ def link(draft: Draft, settings: OidcSettings, person: Person) -> Identity:
     if holder and holder.id != user_id:
         raise Taken(Text("That account at {provider} is linked to someone else here.", provider=settings.label))
     users.note_email_verified(draft, user_id, person.verified_email)
+    return _put(draft, settings, person, user_id)
+
+
+def _put(draft: Draft, settings: OidcSettings, person: Person, user_id: str) -> Identity:
     return draft.put(Identity(id=user_id, issuer=settings.issuer, subject=person.sub, email=person.email or ""))
 
 

@@ -121,11 +121,14 @@ def set_password(draft: Draft, secret: str, password_hash: str) -> None:
     wrong_codes = draft.login_failures.get(f"{user.id} {ANYWHERE}")
     draft.actor = Actor(user.username, user.id, draft.actor.address, draft.actor.request_id)
     users.replace_password(draft, user, password_hash)
-    users.note_email_verified(draft, user.id, link.sent_to)
     if link.sent_to and user.email_unproven:
         custody.note_email_proved(draft, user.id)
+    if link.by_admin and not link.sent_to:
+        custody.note_admin_password(draft, user.id)
     # An admin may have chosen the mailbox, whoever had the link sent. Who chose an imported one is not known.
-    if link.by_admin or (link.sent_to and (user.email_set_by or user.confirmed_at)):
+    elif link.sent_to and (link.by_admin or user.email_set_by or user.confirmed_at):
         custody.note_admin_access(draft, user.id)
+    if custody.is_held_alone(draft, user.id):
+        users.note_email_verified(draft, user.id, link.sent_to)
     if link.asked_for and wrong_codes:
         draft.put(wrong_codes)  # or whoever reads the user's mail could go on guessing at the second factor

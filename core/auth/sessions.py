@@ -171,8 +171,9 @@ def require_live(draft: Draft, session: Session) -> None:
 def succeed(draft: Draft, old: Session, new: Session) -> None:
     """A user has signed in once more in one browser, as for one application's sake. The others keep their tokens."""
     if old.user_id == new.user_id:
-        for authorization in draft.authorizations.where(session_id=old.id):
-            draft.put(replace(authorization, session_id=new.id))
+        for authorization in draft.authorizations.where(user_id=old.user_id):
+            if authorization.session_id == old.id:
+                draft.put(replace(authorization, session_id=new.id))
 
 
 def end(draft: Draft, session_id: str) -> None:

@@ -31,6 +31,23 @@ def note_admin_access(draft: Draft, user_id: str) -> None:
         draft.put(replace(guest, waiting_since=time.time()))
 
 
+def note_admin_password(draft: Draft, user_id: str) -> None:
+    """A tenant's admin may know the new password. Whoever signs in with it has proven no email."""
+    draft.put(replace(draft.users[user_id], email_verified=False))
+    note_admin_access(draft, user_id)
+
+
+def is_held_alone(view: View, user_id: str) -> bool:
+    """For someone who has just come in by way of the account's email: whether no tenant's admin can get in too.
+
+    Otherwise an admin could give an account a stranger's address, keep a way in, and wait for the stranger.
+    """
+    user, identity = view.users[user_id], view.identities.get(user_id)
+    ways_in = [user.password_hash, identity and identity.subject]
+    others = len(view.passkeys.where(user_id=user_id)) + len(view.sessions.where(user_id=user_id))
+    return user.admin_access is False or sum(map(bool, ways_in)) + others == 1
+
+
 def note_confirmed(draft: Draft, user_id: str) -> User:
     """A host confirms the user. An admin may have made any of their sessions, keys, passkeys or provider links."""
     draft.delete(*draft.sessions.where(user_id=user_id), *draft.api_keys.where(user_id=user_id))

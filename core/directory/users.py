@@ -129,6 +129,7 @@ def delete(draft: Draft, user_id: str) -> None:
     _end_sessions_and_links(draft, user)
     draft.delete(*draft.grants.where(user_id=user.id), *draft.api_keys.where(user_id=user.id))
     draft.delete(*draft.passkeys.where(user_id=user.id), draft.identities.get(user.id))
+    draft.delete(*draft.authorizations.where(user_id=user.id))
     for guest in draft.guests.where(user_id=user.id):
         guests.forget(draft, guest)
     draft.delete(draft.second_factors.get(user.id), draft.email_links.get(user.id), user)
@@ -140,7 +141,7 @@ def set_password(draft: Draft, user_id: str, password_hash: str) -> None:
     """An admin's reset."""
     replace_password(draft, Authority.of(draft).other_user(user_id), password_hash)
     if custody.by_tenant_admin(draft):
-        custody.note_admin_access(draft, user_id)
+        custody.note_admin_password(draft, user_id)
 
 
 def replace_password(draft: Draft, user: User, password_hash: str) -> None:

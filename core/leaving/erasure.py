@@ -37,8 +37,6 @@ def begin(draft: Draft, user_id: str) -> None:
     user = Authority.of(draft).find(draft.users, user_id)
     if user.id == draft.actor.user_id:
         raise Forbidden("Another admin must erase your own account.")
-    sessions = {session.id for session in draft.sessions.where(user_id=user.id)}
-    draft.delete(*(one for one in draft.authorizations if one.session_id in sessions))
     users.delete(draft, user.id)
     _note_begun(draft, user.id, user.username, time.time(), managing_tenant(user))
 

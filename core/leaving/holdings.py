@@ -18,7 +18,7 @@ class Personal(Struct, frozen=True):
     """Fields are listed with spaces between."""
 
     title: str  # its key in an export
-    links: str  # the fields that may hold the id of the user, or of a session of theirs
+    links: str  # the fields that may hold the id of the user
     shown: str
     withheld: str = ""  # secrets, hashes, other people's data, and what only keeps the gateway's own order
     stays: bool = False  # after an erasure, since it names the user by id alone, and others rely on it
@@ -47,7 +47,8 @@ PERSONAL: dict[type[Record], Personal] = {
         "farms_read", "user_id", "tenant_id farm_id service_id reader by_key days expires_at", "last_day", stays=True
     ),
     records.Session: Personal(
-        "sessions", "user_id", "browser created_at expires_at address user_agent remembered", "apps_hash separate"
+        "sessions", "user_id", "browser created_at expires_at address user_agent remembered proved_at",
+        "apps_hash separate",
     ),
     records.LoginFailures: Personal("failed_sign_ins", "account", "times expires_at", "address"),
     records.Link: Personal("password_links", "user_id", "sent_to asked_for expires_at", "by_admin leads_to"),
@@ -65,8 +66,8 @@ PERSONAL: dict[type[Record], Personal] = {
     ),
     records.EmailLinks: Personal("email_links", "id", "expires_at", "hashes"),
     records.Authorization: Personal(
-        "application_sign_ins", "session_id", "service_id scopes used_at expires_at",
-        "redirect_uri nonce code_challenge auth_time refresh_hash access_tokens",
+        "application_sign_ins", "user_id", "service_id scopes used_at expires_at",
+        "session_id redirect_uri nonce code_challenge auth_time refresh_hash access_tokens",
     ),
     records.Ownership: Personal(
         "calendar_records", "user_id maker_id", "id collection tenant_id gone", "farm_id place lendings", stays=True
@@ -89,10 +90,9 @@ IMPERSONAL: tuple[type[Record], ...] = (
 async def held(view: View, record_type: type[Record], user_id: str) -> AsyncIterator[Any]:
     """The user's records of one kind."""
     links = PERSONAL[record_type].links.split()
-    ids = {user_id, *(session.id for session in view.sessions.where(user_id=user_id))}
 
     def is_theirs(record: Record) -> bool:
-        return any(getattr(record, link) in ids for link in links)
+        return any(getattr(record, link) == user_id for link in links)
 
     if record_type is Owner:  # of which there may be millions
         parties = [user_id, *(tenant.id for tenant in view.tenants)]

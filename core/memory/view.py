@@ -53,7 +53,7 @@ class View:
         self.signing_keys = self._table(records.SigningKey)
         self.id_token_keys = self._table(records.IdTokenKey)
         self.client_secrets = self._table(records.ClientSecret)
-        self.authorizations = self._table(records.Authorization, "session_id")
+        self.authorizations = self._table(records.Authorization, "user_id")
         self.email_links = self._table(records.EmailLinks)
         self.certificates = self._table(records.Certificate)
         self.traffic = self._table(records.Traffic)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 from gatekeeper.core.farms import farmcalendar
 from gatekeeper.core.transfer.succession import Succession
-from gatekeeper.stores.records import Tenant, User
+from gatekeeper.stores.records import ClientSecret, IdTokenKey, Tenant, User
 
 HIDDEN_PAGE = "/admin/catalog/hidden/"
 
@@ -56,7 +56,17 @@ def _doubts(restored: Succession) -> Iterator[str]:
             yield "Activities do not say how new they are: catalog.default_tenant gets all with no parcel and no owner."
 
 
-CHECKS: list[Callable[[Succession], Iterator[str]]] = [_kept_owners, _services, _records_since, _doubts]
+def _clients(restored: Succession) -> Iterator[str]:
+    for client in restored.clients():
+        if client.id in restored.may_be_outdated(ClientSecret):
+            yield f"{client.name} has the backup's client secret. If that was replaced since, replace it again."
+        elif not (restored.is_later or restored.has(ClientSecret, client.id)):
+            yield f"{client.name} has no client secret in the backup. If it was given one since, make a new one."
+    if restored.may_be_outdated(IdTokenKey):
+        yield "ID tokens have the backup's key. If that was revoked since: gatekeeper keys rotate --id-tokens --revoke"
+
+
+CHECKS: list[Callable[[Succession], Iterator[str]]] = [_kept_owners, _services, _records_since, _doubts, _clients]
 
 
 def lines(restored: Succession) -> list[str]:

@@ -16,9 +16,12 @@ from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.farms import farmcalendar
 from gatekeeper.stores.records import (
     Alert,
+    Authorization,
     Certificate,
+    ClientSecret,
     Doubt,
     Farm,
+    IdTokenKey,
     Owner,
     Ownership,
     Parcel,
@@ -26,6 +29,7 @@ from gatekeeper.stores.records import (
     Route,
     Seeding,
     Service,
+    Session,
     Tenant,
     User,
 )
@@ -59,6 +63,9 @@ class Succession:
         self.overruled = 0  # its owners that the backup's outrank
         self.serviceless: Counter[str] = Counter()  # its owners, by the id of a service that the backup lacks
         self.doubted: list[str] = []  # collections
+        self._held.pop(Authorization.kind, None)  # its codes and refresh tokens may have been spent since
+        if self.is_later and IdTokenKey.kind in self._old:  # the backup's may have been revoked
+            self._held[IdTokenKey.kind] = self._old[IdTokenKey.kind]
         for record in replaced:
             self._consider(record)
         if self.is_later:
@@ -70,6 +77,16 @@ class Succession:
 
     def has(self, record_type: type[Record], record_id: str | None) -> bool:
         return record_id in self._held.get(record_type.kind, ())
+
+    def may_be_outdated(self, record_type: type[Record]) -> list[str]:
+        """The ids of those that the store holds afterwards, and that no later store vouches for."""
+        later = self._old.get(record_type.kind, {}) if self.is_later else {}
+        return [key for key, record in self._held.get(record_type.kind, {}).items() if later.get(key) != record]
+
+    def clients(self) -> list[Service]:
+        """Of OpenID Connect."""
+        services = self._held.get(Service.kind, {}).values()
+        return [one for one in services if isinstance(one, Service) and one.redirect_uris]
 
     def saved_services(self) -> list[Service]:
         """Those that were in use."""
@@ -94,6 +111,11 @@ class Succession:
             case Owner() | Ownership() | Seeding() | Doubt():
                 self._keep(record)
             case Parcel() if self.is_later:  # which may have moved to another tenant's farm
+                self._keep(record)
+            case Authorization() if self.is_later and record.session_id in self._old.get(Session.kind, ()):
+                if self.has(Session, record.session_id):
+                    self._keep(record)
+            case ClientSecret() if any(client.id == record.id for client in self.clients()):  # which has the newer one
                 self._keep(record)
             case Certificate():  # the authority is not turned back either, and limits how many it issues
                 held = self._held.setdefault(record.kind, {})

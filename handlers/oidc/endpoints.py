@@ -10,8 +10,15 @@ from gatekeeper.core.auth.oidc_server.id_tokens import ALGORITHM, IdTokens
 from gatekeeper.core.auth.oidc_server.protocol import OAuthError, Parameters
 from gatekeeper.core.auth.oidc_server.requests import SCOPES
 from gatekeeper.core.directory import public_urls
-from gatekeeper.core.errors import Refusal
+from gatekeeper.core.errors import Invalid, Refusal
+from gatekeeper.core.urls.addresses import is_loopback
 from gatekeeper.handlers.base import Access, Handler, methods_of
+
+
+def require_issuer(handler: Handler) -> None:
+    """Without `server.public_url` the Host header would name the issuer. That will do only for a try on localhost."""
+    if not (handler.gateway.settings.server.public_url or is_loopback(handler.request.host_name.strip("[]"))):
+        raise Invalid("OpenID Connect needs the setting server.public_url, which is the issuer.", code="no_public_url")
 
 
 class Endpoint(Handler):
@@ -20,6 +27,9 @@ class Endpoint(Handler):
 
     def initialize(self, id_tokens: IdTokens) -> None:
         self.id_tokens = id_tokens
+
+    def prepare(self) -> None:
+        require_issuer(self)
 
     def set_default_headers(self) -> None:
         self.answer_headers.update({"Cache-Control": "no-store", "Pragma": "no-cache", "Vary": "Origin"})

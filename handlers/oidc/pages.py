@@ -7,11 +7,13 @@ from gatekeeper.core.auth.oidc_server import authorizations, protocol, requests
 from gatekeeper.core.auth.oidc_server.id_tokens import IdTokens
 from gatekeeper.core.auth.oidc_server.protocol import Arguments, OAuthError, Parameters
 from gatekeeper.core.auth.oidc_server.requests import SignInRequest, SignOutRequest
-from gatekeeper.core.errors import Forbidden, Invalid
+from gatekeeper.core.errors import Forbidden, Invalid, Refusal
 from gatekeeper.handlers.base import Access
+from gatekeeper.handlers.oidc.endpoints import require_issuer
 from gatekeeper.handlers.pages.base import SECOND_FACTOR, PageHandler
 from gatekeeper.handlers.pages.sign_in import LogoutPage
 from gatekeeper.handlers.pages.way_back import with_next
+from gatekeeper.stores.records import Service
 
 
 class ClientPage(PageHandler):
@@ -30,6 +32,7 @@ class AuthorizePage(ClientPage):
 
     async def prepare(self) -> None:
         """A POST is the application's, and so has no XSRF token. It can do no more than a link."""
+        require_issuer(self)
         await self.gateway.state.catch_up_unless_away()
         await self._find_session()
 
@@ -40,15 +43,17 @@ class AuthorizePage(ClientPage):
     async def get(self) -> None:
         client, self._redirect_uri = requests.addressee(self.view, self._arguments)
         self.service_code = client.code
+        if self.request.method == "POST" and self.session is None:
+            self.repeat_as_get()
+            return
         try:
-            request = requests.for_sign_in(self.view, self.id_tokens, self._arguments)
-            if self.request.method == "POST" and self.session is None:
-                self.repeat_as_get()
-            else:
-                await self._authorize(request)
+            await self._authorize(requests.for_sign_in(self.view, self.id_tokens, self._arguments))
         except OAuthError as refusal:
             self.refusal = refusal
-            self._answer(refusal.parameters)
+            if self.session or protocol.single(self._arguments, "prompt") == "none":
+                self._answer(refusal.parameters)
+            else:  # RFC 9700, 4.11.2: a faulty link must not send a stranger on unasked
+                self._explain(requests.wrongly_set_up(refusal.message), client, refusal)
 
     post = get
 
@@ -81,10 +86,13 @@ class AuthorizePage(ClientPage):
         denied = OAuthError("access_denied", "The user may not use this application.", 403, refusal.message)
         if request.is_silent:
             raise denied
-        self.refusal = self.rejection = refusal
-        self.set_status(refusal.status)
-        back, again = self._address_of(denied.parameters), self._sign_in_path(request)
-        self.render("oidc/refused.html", application=request.client.name, back=back, again=again)
+        self.refusal = refusal
+        self._explain(refusal, request.client, denied, again=self._sign_in_path(request))
+
+    def _explain(self, reason: Refusal, client: Service, answer: OAuthError, again: str = "") -> None:
+        self.rejection = reason
+        self.set_status(reason.status)
+        self.render("oidc/refused.html", application=client.name, back=self._address_of(answer.parameters), again=again)
 
     def concern(self) -> Concern:
         """A guest's refusal may name an application of their host, which their own admins must not learn of."""

@@ -72,10 +72,11 @@ class ProviderCallback(ProviderStep):
     _challenge: Challenge | None = None
     _invitation: Invitation | None = None
     _remembered = True
+    _proved_at: float | None = None
 
     def begin_session(self, draft: Draft, user: User) -> tuple[User, str]:
         user, secret = super().begin_session(draft, user)
-        draft.put(replace(draft.sessions[digest(secret)], remembered=self._remembered))
+        draft.put(replace(draft.sessions[digest(secret)], remembered=self._remembered, proved_at=self._proved_at))
         return user, secret
 
     @property
@@ -113,6 +114,7 @@ class ProviderCallback(ProviderStep):
             return
         person = await _provider(self).person(secret, self.asked("code"), self.asked("iss"), self._is_enough)
         self._remembered = not person.has_proved_since(time.time() - RECENT_SECONDS)
+        self._proved_at = person.proved_at
         token = self.invitation_query.get("token", "")
         with suppress(NotFound):
             self._invitation = invitations.find(self.view, token)

@@ -2,12 +2,14 @@
 
 from gatekeeper.core.auth import email_verification, links
 from gatekeeper.core.directory import users
+from gatekeeper.stores.records import Passkey
 from tests.handlers.pages.probing import NEW_PASSWORD
 from tests.handlers.pages.test_provider import come_back
 from tests.handlers.pages.visitor import Visitor, signed_in
 from tests.oidc.client import set_up
+from tests.support.gateways import PASSWORD
 from tests.support.mail_server import MailServer, path_in
-from tests.support.providers import StandIn
+from tests.support.providers import StandIn, query_of
 
 PAGE = "/account/email/"
 
@@ -64,3 +66,46 @@ async def test_what_proves_an_email_and_what_undoes_that(start, tmp_path, cleanu
         await move_to(ours)
         assert (await come_back(Visitor(running), provider, email=theirs, email_verified=vouched)).status == 302
         assert await is_verified() is expected, (ours, theirs, vouched)
+
+
+async def test_a_tenant_admin_gains_no_verified_email_by_its_owners_steps(start, tmp_path, cleanup):
+    server, provider = await MailServer(tmp_path).listen(cleanup), StandIn(cleanup)
+    running = (await set_up(await start(**server.settings(), oidc=provider.settings))).running
+    admin = await running.client("cy")
+
+    async def account(name, **fields):
+        made = await admin.post("/api/admin/users/", {"username": name, "email": f"{name}@example.net", **fields})
+        return f"/api/admin/users/{made.json['id']}/"
+
+    async def use_link(path, mail):
+        answer = await admin.post(f"{path}password-link/", {"mail": mail})
+        await running.gateway.mailer.finish()
+        link = path_in(server.mails[-1]) if mail else links.path(query_of(answer.json["link"])["token"])
+        assert (await Visitor(running).post(link, password=NEW_PASSWORD, again=NEW_PASSWORD)).status == 302
+
+    async def arrive(name):
+        assert (await come_back(Visitor(running), provider, sub=name, email=f"{name}@example.net")).status == 302
+
+    seen = {}
+    await account("known", password=PASSWORD)  # the owner signs in at the provider, and the admin has the password
+    await arrive("known")
+    await arrive("known")
+    seen["password"] = running.user("known").email_verified
+
+    path = await account("keyed")  # the owner opens a mailed link, and the admin has a passkey
+    passkey = Passkey(id="p", user_id=running.user("keyed").id, name="p", credential_id="p", public_key="p")
+    await running.change(lambda draft: draft.put(passkey))
+    await use_link(path, mail=True)
+    seen["passkey"] = running.user("keyed").email_verified
+
+    path = await account("taken")  # the owner is alone in the account, and then the admin lets themselves in
+    await use_link(path, mail=True)
+    assert running.user("taken").email_verified
+    await use_link(path, mail=False)
+    seen["link"] = running.user("taken").email_verified
+    path = await account("reset")
+    await arrive("reset")
+    assert running.user("reset").email_verified
+    assert (await admin.patch(path, {"password": PASSWORD})).status == 200
+    seen["reset"] = running.user("reset").email_verified
+    assert seen == dict.fromkeys(("password", "passkey", "link", "reset"), False)

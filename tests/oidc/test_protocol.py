@@ -9,11 +9,12 @@ from msgspec.structs import replace
 
 from gatekeeper.core.auth.oidc_server import authorizations
 from gatekeeper.stores.interface import AuditQuery
+from tests.handlers.pages.test_provider import come_back
 from tests.handlers.pages.visitor import Visitor, signed_in, stored
 from tests.oidc.client import CALLBACK, GOODBYE, VERIFIER, Application, basic, error_of, s256, set_up
 from tests.support.http import FORM, eventually
 from tests.support.mongod import on_both_stores
-from tests.support.providers import query_of
+from tests.support.providers import StandIn, query_of
 
 INVALID_GRANT, INVALID_TOKEN = (400, "invalid_grant"), (401, "invalid_token")
 FROM_ELSEWHERE = {"Content-Type": FORM, "Sec-Fetch-Site": "cross-site"}
@@ -100,6 +101,44 @@ async def test_a_bad_request_for_a_code_is_answered_only_at_an_exact_address(wik
         answer = await client.ask(ada, **changes)
         assert (answer["error"], answer["state"], answer["iss"]) == (error, "a b&c", wiki.running.url), changes
     assert stored(wiki.running) == before
+
+    stranger = Visitor(wiki.running)  # RFC 9700, 4.11.2: who is not signed in is led away only by prompt=none
+    page = await stranger.get(wiki.path(scope="profile"))
+    [back] = page.find("a", text="Back to Wiki")
+    assert (page.status, page.location, query_of(back["href"])["error"]) == (400, None, "invalid_scope")
+    assert "not set up correctly" in page.text and "The scope must include openid" in page.text
+    assert (await wiki.ask(stranger, scope="profile", prompt="none"))["error"] == "invalid_scope"
+
+
+async def test_the_issuer_is_not_the_callers_to_choose(wiki, start):
+    code, host = (await wiki.ask(await signed_in(wiki.running, "ada")))["code"], {"Host": "other.example.org"}
+    discovery = "/.well-known/openid-configuration"
+    for answer in (
+        await wiki.http.get(discovery, headers=host),
+        await wiki.http.get(wiki.path(prompt="none"), headers=host),
+        await wiki.trade(code, headers=host),
+    ):
+        assert (answer.status, "server.public_url" in answer.text) == (400, True)
+    assert (await wiki.trade(code)).status == 200
+    named = await start(server={"public_url": "https://auth.example.org"})
+    assert (await named.anonymous.get(discovery, headers=host)).json["issuer"] == "https://auth.example.org"
+
+
+async def test_what_is_optional_in_a_request_is_no_hindrance(wiki):
+    ada = await signed_in(wiki.running, "ada")
+    optional = {"display": "popup", "login_hint": "bo", "ui_locales": "se", "claims_locales": "se", "acr_values": "1 2"}
+    optional |= {"claims": '{"userinfo":{"name":{"essential":true}}}', "scope": "phone address offline_access openid"}
+    assert (await wiki.claims(await wiki.tokens(ada, **optional)))["sub"] == wiki.running.user("ada").id
+
+
+async def test_auth_time_is_when_the_gateways_own_provider_had_proof(start, cleanup):
+    provider = StandIn(cleanup)
+    wiki = await set_up(await start(oidc=provider.settings))
+    for ago in (300, 5000):
+        ada, proved = Visitor(wiki.running), int(time.time()) - ago
+        await come_back(ada, provider, email="ada@example.org", auth_time=proved)
+        assert (await wiki.claims(await wiki.tokens(ada, max_age="9999")))["auth_time"] == proved
+        assert (await wiki.ask(ada, prompt="none", max_age="200"))["error"] == "login_required"
 
 
 async def test_a_code_is_bound_to_its_client_address_verifier_and_minute(wiki):

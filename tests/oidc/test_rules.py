@@ -54,6 +54,17 @@ async def test_the_rules_are_asked_again_at_every_step(start):
     assert error_of(await wiki.refresh(tokens)) == INVALID_GRANT
 
 
+async def test_no_name_passes_for_another_tenants_and_a_read_only_user_has_no_role_that_writes(wiki):
+    running, name = wiki.running, "../olives/crew,olives/crew"
+    await running.apply(
+        services=[{"code": "WIKI", "access": "open"}],
+        groups=[{"tenant": "bees", "name": name}],
+        users=[{"username": "cy", "groups": [name]}, {"username": "ada", "read_only": True}],
+    )
+    cy, ada = [await wiki.claims(await wiki.tokens(await signed_in(running, one))) for one in ("cy", "ada")]
+    assert (cy["groups"], cy["roles"], ada["roles"]) == (["bees/..%2Folives%2Fcrew%2Colives%2Fcrew"], [], [])
+
+
 async def test_a_guest_gets_in_by_a_hosts_role_and_their_own_admins_do_not_learn_of_it(wiki):
     running, olives = wiki.running, wiki.running.view.tenants.named("olives").id
     await running.change(guests.create, {"tenant_id": olives, "user_id": running.user("cy").id})
@@ -70,8 +81,9 @@ async def test_a_guest_gets_in_by_a_hosts_role_and_their_own_admins_do_not_learn
     assert ("Wiki" in entry.detail, entry.tenant_id) == (True, None)
 
 
-async def test_its_tokens_open_nothing_else_and_ours_are_not_its(start):
-    wiki = await set_up(await start(tokens={"algorithm": "RS256", "signing_key": ""}))
+@pytest.mark.parametrize("separate", [False, True])
+async def test_its_tokens_open_nothing_else_and_ours_are_not_its(start, separate):
+    wiki = await set_up(await start(tokens={"algorithm": "RS256", "signing_key": "", "separate": separate}))
     running, tokens = wiki.running, await wiki.tokens(await signed_in(wiki.running, "admin"))
     for token in (tokens[name] for name in ("access_token", "refresh_token", "id_token")):
         for path in ("/api/me/", "/api/admin/users/", "/api/auth/check/?service=wiki", "/api/proxy/wiki/x"):

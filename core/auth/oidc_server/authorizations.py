@@ -17,7 +17,7 @@ from gatekeeper.core import ends
 from gatekeeper.core.access.callers import Caller
 from gatekeeper.core.auth.oidc_server import admission, clients, protocol
 from gatekeeper.core.auth.oidc_server.protocol import OAuthError, Parameters
-from gatekeeper.core.auth.oidc_server.requests import SCOPES, SignInRequest
+from gatekeeper.core.auth.oidc_server.requests import SCOPES, SignInRequest, auth_time
 from gatekeeper.core.auth.secrets import base64url, digest, new_secret
 from gatekeeper.core.directory.authority import is_offered
 from gatekeeper.core.errors import Forbidden, Unauthenticated
@@ -50,12 +50,13 @@ def issue_code(draft: Draft, settings: LoginSettings, request: SignInRequest, se
     authorization = Authorization(
         id=digest(digest(code)),
         service_id=request.client.id,
+        user_id=session.user_id,
         session_id=session.id,
         scopes=request.scopes,
         redirect_uri=request.redirect_uri,
         nonce=request.parameters.get("nonce", ""),
         code_challenge=request.parameters.get("code_challenge", ""),
-        auth_time=None if session.remembered else int(session.created_at),
+        auth_time=auth_time(session),
         used_at=time.time(),
         expires_at=time.time() + CODE_SECONDS,
     )
@@ -65,11 +66,14 @@ def issue_code(draft: Draft, settings: LoginSettings, request: SignInRequest, se
 
 def _save(draft: Draft, saved: Authorization) -> None:
     """Codes make room only among codes, so that a flood of them takes nobody's tokens."""
+    theirs = draft.authorizations.where(user_id=saved.user_id)
+    draft.delete(*(one for one in theirs if draft.sessions.get(one.session_id) is None))
     others = [
         one
-        for one in draft.authorizations.where(session_id=saved.session_id)
+        for one in theirs
         if one.id != saved.id
-        and (one.service_id, bool(one.refresh_hash)) == (saved.service_id, bool(saved.refresh_hash))
+        and (one.session_id, one.service_id) == (saved.session_id, saved.service_id)
+        and bool(one.refresh_hash) == bool(saved.refresh_hash)
     ]
     draft.delete(*sorted(others, key=lambda one: one.used_at, reverse=True)[MOST_OF_A_CLIENT - 1 :])
     draft.put(saved)

@@ -54,7 +54,8 @@ class SignInRequest(Struct, frozen=True):
                 raise OAuthError("login_required", "The user's own provider does not say that it has asked for proof.")
             if is_recent(session) or not self.minds_age:
                 return True
-        if self.max_age is not None and (session.remembered or time.time() - session.created_at > self.max_age):
+        proved_at = auth_time(session)
+        if self.max_age is not None and (proved_at is None or time.time() - proved_at > self.max_age):
             return False
         return is_theirs and self.prompts.isdisjoint(("login", "select_account"))
 
@@ -64,17 +65,23 @@ class SignInRequest(Struct, frozen=True):
         return protocol.with_parameters(clients.AUTHORIZE, self.parameters | ours)
 
 
+def auth_time(session: Session) -> int | None:
+    """When the user last gave proof, here or at the gateway's own provider. None if that one does not say."""
+    moment = session.proved_at or (None if session.remembered else session.created_at)
+    return None if moment is None else int(moment)
+
+
 def _mark(session: Session | None) -> str:
     return digest(session.id)[:12] if session else "none"
 
 
-def _wrongly_set_up(problem: str) -> Invalid:
+def wrongly_set_up(problem: str) -> Invalid:
     message = Text("The application that sent you here is not set up correctly. Tell whoever runs it.")
     return Invalid(Joined(" ", (message, problem)), code="client_not_set_up")
 
 
 def _unknown(parameter: str) -> Invalid:
-    return _wrongly_set_up(Text("This gateway does not know its {parameter}.", parameter=parameter))
+    return wrongly_set_up(Text("This gateway does not know its {parameter}.", parameter=parameter))
 
 
 def addressee(view: View, arguments: Arguments) -> tuple[Service, str]:
@@ -140,7 +147,7 @@ def for_sign_out(view: View, id_tokens: IdTokens, arguments: Arguments) -> SignO
     try:
         parameters = protocol.read(arguments)
     except OAuthError:
-        raise _wrongly_set_up(Text("The request could not be read.")) from None
+        raise wrongly_set_up(Text("The request could not be read.")) from None
     client_id, authorization = parameters.get("client_id", ""), None
     if "id_token_hint" in parameters:
         hint = id_tokens.read(parameters["id_token_hint"])
