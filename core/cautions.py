@@ -36,7 +36,7 @@ def about_policy(view: View, service: Service) -> Iterator[str]:
     found = list(warnings.kept_counts(policy))
     if not policy.strict:
         passing = (one for one in undescribed(view, service) if not (one.writes or one.names_record))
-        found.insert(0, warnings.what_passes(policy, [f"{one.method} {one.endpoint}" for one in passing]))
+        found.insert(0, warnings.what_passes([f"{one.method} {one.endpoint}" for one in passing]))
     if service.policy not in reading.SHIPPED:
         found += warnings.unmatched(policy, view.routes.where(service_id=service.id))
     yield from (f"The policy of {service.name} {text}" for text in found)

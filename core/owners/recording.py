@@ -47,7 +47,6 @@ class Recorder:
         self._guard = guard
         self._lists = lists
         self._policy = policy
-        self._rule = rule
         self._owner = owner or ledger.own(guard.user)
         self._chosen = [named for mention in rule.chooses for named in self._named(inputs, mention, required=True)]
         self._doomed = [named for mention in rule.deletes for named in self._named(inputs, mention, required=False)]

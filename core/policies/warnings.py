@@ -16,7 +16,7 @@ def _some(names: Sequence[str]) -> str:
     return ", ".join(names[:_NAMED_AT_MOST]) + (f" and {more} more" if more > 0 else "")
 
 
-def what_passes(policy: Policy, reads: Sequence[str]) -> str:
+def what_passes(reads: Sequence[str]) -> str:
     """Of a policy that is not strict. `reads` are the registered ones that it does not describe."""
     named = f" ({_some(reads)})" if reads else ""
     return (

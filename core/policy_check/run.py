@@ -25,7 +25,7 @@ PROBES = (
 async def check(bench: Bench, report: Report) -> None:
     """Whatever ends it, the records that it made are removed, or listed in the report."""
     if not bench.policy.strict:
-        report.fault(None, "unguarded", f"The policy {warnings.what_passes(bench.policy, [])}", "strict = true")
+        report.fault(None, "unguarded", f"The policy {warnings.what_passes([])}", "strict = true")
         return
     reached = await bench.direct("owner", Call(Rule(method="GET", path=bench.policy.base)))
     if not reached.served_status:
