@@ -3,7 +3,18 @@ from playwright.async_api import async_playwright, expect
 
 from tests.support.processes import program
 
+# This list takes the place of Playwright's own, so it repeats that.
+_FEATURES_OFF = """
+    AimEnabled AvoidCorsURLLoaderRestartOnRedirect AvoidUnnecessaryBeforeUnloadCheckSync DestroyProfileOnBrowserClose
+    HttpsFirstBalancedModeAutoEnable HttpsUpgrades LensOverlay MediaRouter NetworkTimeServiceQuerying OptimizationHints
+    PaintHolding PreconnectToSearch SuppressFullscreenFromUnfocusedView ThirdPartyStoragePartitioning
+"""
+# Parts of a window that nobody sees, and which take a second to draw for each tab.
+_FEATURES_OFF += """
+    PreloadTopChromeWebUI SpareRendererForSitePerProcess WebUIOmniboxAimPopup WebUIOmniboxFullPopup WebUIOmniboxPopup
+"""
 OFF_THE_NETWORK = [
+    f"--disable-features={','.join(_FEATURES_OFF.split())}",
     "--disable-gpu",
     "--disable-quic",
     "--no-first-run",
