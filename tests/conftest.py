@@ -1,6 +1,8 @@
 import asyncio
+import gc
 import inspect
 import os
+import time
 import uuid
 from contextlib import AsyncExitStack
 
@@ -21,6 +23,14 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if inspect.iscoroutinefunction(getattr(item, "obj", None)) and not item.get_closest_marker("gen_test"):
             item.add_marker(pytest.mark.gen_test)
+    slow_files = {item.path for item in items if item.get_closest_marker("slow")}
+    items.sort(key=lambda item: item.path not in slow_files)
+
+
+def pytest_collection_finish():
+    """As `gatekeeper serve` does: the collector need not go through all that was imported, again and again."""
+    gc.freeze()
+    gc.set_threshold(10_000)
 
 
 @pytest.hookimpl(wrapper=True)
@@ -58,6 +68,12 @@ def cleanup(io_loop):
     stack = AsyncExitStack()
     yield stack
     io_loop.run_sync(stack.aclose, timeout=30)
+
+
+@pytest.fixture
+def skip_ahead(monkeypatch):
+    """`skip_ahead(seconds)` puts `time.time` forward. The event loop's timers and `datetime.now` do not notice."""
+    return lambda seconds: monkeypatch.setattr(time, "time", lambda before=time.time: before() + seconds)
 
 
 @pytest.fixture

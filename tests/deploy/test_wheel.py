@@ -32,6 +32,7 @@ def test_the_wheel_has_every_source_file_under_one_name(wheel):
     assert packed == {"gatekeeper/__init__.py", *expected}
 
 
+@pytest.mark.slow
 def test_the_installed_wheel_signs_in_shows_a_page_and_proxies(wheel, tmp_path):
     installed, empty = tmp_path / "venv", tmp_path / "empty"
     venv.create(installed, symlinks=True)

@@ -6,6 +6,8 @@ import time
 from collections import Counter
 from itertools import pairwise
 
+import pytest
+
 from tests.faults.stage import LONG
 from tests.support.http import eventually
 from tests.support.mongod import Mongod, ReplicaSet, with_database
@@ -79,6 +81,7 @@ async def test_a_silent_mongodb_keeps_the_gateway_neither_from_refusing_nor_from
     report(f"stopped in {time.monotonic() - told_at:.1f} s")
 
 
+@pytest.mark.slow
 async def test_when_the_primary_is_killed_reads_go_on_and_writes_resume(stage_on, tmp_path, cleanup, report):
     replicas = cleanup.enter_context(ReplicaSet(tmp_path) if LONG else ReplicaSet(tmp_path, election_ms=2000))
     stage = await stage_on(with_database(replicas.url, "failover"))

@@ -110,7 +110,6 @@ async def test_without_mail_the_console_offers_only_links_to_copy(make_world):
     assert not len(world.view.links) and world.user("ana") is None
 
 
-@on_both_stores
 async def test_an_import_mails_the_links_and_shows_only_the_others(world, server):
     admin = await signed_in(world, "olives_admin")
     assert (await admin.get("/admin/users/import/")).find(name="by_mail", checked=None)

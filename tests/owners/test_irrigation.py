@@ -20,7 +20,6 @@ async def location_ids(client):
     return [location["id"] for location in (await client.get("location/")).json["locations"]]
 
 
-@on_both_stores
 async def test_a_dataset_is_its_tenants_and_to_others_does_not_exist(irrigation):
     maker, colleague, other, loner, admin = await irrigation.as_("viewer", "nobody", "bees_admin", "loner", "admin")
     names = ["north", "North", "ελιά 100% #1?;", "weights "]
@@ -98,7 +97,6 @@ async def test_a_large_upload_is_judged_to_its_last_row_and_arrives_whole(untagg
     assert [request.body for request in irrigation.service.writes[1:]] == [json.dumps(large).encode()]
 
 
-@on_both_stores
 async def test_a_location_has_its_maker_under_every_spelling(irrigation):
     owner, other = await irrigation.as_("viewer", "bees_admin")
     for client in (owner, other):

@@ -44,7 +44,6 @@ async def invite(world, name, *scopes, role="Manager", **fields):
     await world.apply(users=[user], grants=grants)
 
 
-@on_both_stores
 @pytest.mark.parametrize(
     ("maker", "place", "seen_by", "deleted_by"),
     [

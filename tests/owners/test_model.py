@@ -10,6 +10,7 @@ import os
 import tempfile
 from contextlib import AsyncExitStack
 
+import pytest
 from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule, run_state_machine_as_test
@@ -163,6 +164,7 @@ class Owners(RuleBasedStateMachine):
             assert keys == [key for key in self.table(kind) if self.sees(user, kind, key)], (user, kind)
 
 
+@pytest.mark.slow
 def test_the_gateway_agrees_with_the_model():
     options = settings(
         max_examples=150 if LONG else 5,

@@ -178,6 +178,7 @@ STEPS = {
 }
 
 
+@pytest.mark.slow
 @on_both_stores
 @pytest.mark.parametrize("seed", SEEDS)
 async def test_nobody_gets_what_is_not_theirs(world, irrigation, cleanup, tmp_path, seed):

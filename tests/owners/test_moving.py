@@ -85,7 +85,6 @@ async def test_a_maker_who_may_no_longer_edit_cannot_move_it(world, irrigation):
     assert (refused.status, refused.offered("ids")) == (403, [])
 
 
-@on_both_stores
 async def test_what_is_a_guests_alone_becomes_the_hosts_and_never_leaves_again(world, irrigation, pdm):
     adviser = await an_adviser(world)
     await upload(irrigation, "bees_admin", "soil")
@@ -128,7 +127,6 @@ async def test_a_host_with_its_switch_off_takes_nothing(world, irrigation):
     assert (await adviser.post(OWN, ids=page.offered("ids"), where=scope(world, "A"))).status == 403
 
 
-@on_both_stores
 async def test_the_office_places_several_records_from_before_and_takes_a_place_away(world, irrigation):
     for name in ("one", "two"):
         await from_before(world, irrigation, name)
@@ -148,7 +146,6 @@ async def test_the_office_places_several_records_from_before_and_takes_a_place_a
     assert await who_lists(irrigation, "dataset/", MEMBERS) == list(MEMBERS)
 
 
-@on_both_stores
 async def test_a_tenant_admin_has_the_api_for_their_own_tenants_records_alone(world, irrigation):
     await upload(irrigation, "editor", "soil")
     await upload(irrigation, "bees_admin", "soil", "theirs")

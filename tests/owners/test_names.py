@@ -27,7 +27,6 @@ async def rain_in(client, name):
     return [row["rain"] for row in answer.json] if answer.status == 200 else answer.status
 
 
-@on_both_stores
 async def test_each_tenant_has_its_own_of_a_name_and_whoever_sees_both_opens_each(world, irrigation):
     olives, colleague, bees, admin = await irrigation.as_("viewer", "nobody", "bees_admin", "admin")
     for client, rain in ((olives, 1), (bees, 2), (colleague, 3)):

@@ -106,6 +106,7 @@ class Wall(RuleBasedStateMachine):
         await traffic.read_audience()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_default_tenant", [False, True])
 def test_nothing_out_of_scope_is_shown_or_changed_and_nothing_in_scope_is_refused(with_default_tenant):
     def machine():

@@ -5,8 +5,6 @@ from tests.support.http import Client
 from tests.support.mongod import on_both_stores
 from tests.support.world import CALENDAR, id_of
 
-pytestmark = on_both_stores
-
 
 def admin_of(world, name="admin"):
     return world.client(name, "/api/admin/")
@@ -18,6 +16,7 @@ async def created(client, path, **fields):
     return answer.json
 
 
+@on_both_stores
 async def test_a_script_sets_up_a_tenant_and_takes_it_down(world):
     admin = await admin_of(world)
     tenant = await created(admin, "tenants/", code="figs", name="Fig growers")

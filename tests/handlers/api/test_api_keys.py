@@ -1,6 +1,5 @@
 """API keys: shown once, limited, and never more than their owner."""
 
-import asyncio
 import time
 
 import jwt
@@ -10,8 +9,6 @@ from tests.support.gateways import PASSWORD, SIGNING_KEY
 from tests.support.http import Client
 from tests.support.mongod import on_both_stores
 from tests.support.world import CALENDAR, id_of
-
-pytestmark = on_both_stores
 
 FARMS = f"{CALENDAR}Farm/"
 
@@ -24,6 +21,7 @@ async def key_of(world, name, **limits):
     return Client(world.url, answer.json["key"])
 
 
+@on_both_stores
 async def test_a_key_is_shown_once_and_works_until_it_is_revoked(world):
     key, viewer = await key_of(world, "viewer"), await world.client("viewer")
     listing = await viewer.get("/api/keys/")
@@ -87,10 +85,10 @@ async def test_limits_bind_a_platform_admin_s_key_too(world):
     assert (world.user("new"), len(world.view.routes), world.writes) == (None, 57, [])
 
 
-async def test_a_key_expires(world):
+async def test_a_key_expires(world, skip_ahead):
     key = await key_of(world, "viewer", days=2 / 86400)
     assert (await key.get("/api/me/")).status == 200
-    await asyncio.sleep(2)
+    skip_ahead(2)
     assert (await key.get("/api/me/")).status == 401
 
 

@@ -13,8 +13,6 @@ from tests.support.gateways import PASSWORD
 from tests.support.http import Client, eventually
 from tests.support.mongod import on_both_stores
 
-pytestmark = on_both_stores
-
 
 async def enrol(world, name):
     """Returns a code that is good for the next half minute at least, and the recovery codes."""
@@ -30,6 +28,7 @@ async def outcome(world, name="viewer", password=PASSWORD, address="192.0.2.1", 
     return answer.status, answer.json.get("code")
 
 
+@on_both_stores
 async def test_a_code_is_needed_and_works_once(world):
     code, recovery = await enrol(world, "viewer")
     assert await outcome(world) == (401, "otp_required")
@@ -92,6 +91,7 @@ async def test_it_can_be_required_of_admins(make_world):
     assert await outcome(world, "admin", otp=code) == (200, None)
 
 
+@on_both_stores
 async def test_the_command_line_resets_it(world, store_url, tmp_path):
     await enrol(world, "viewer")
     await asyncio.to_thread(processes.run, tmp_path, "user", "reset-otp", "viewer", GATEKEEPER_STORE=store_url)

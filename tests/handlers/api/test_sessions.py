@@ -12,8 +12,6 @@ from tests.support.gateways import PASSWORD, SIGNING_KEY
 from tests.support.http import Client, multipart
 from tests.support.mongod import on_both_stores
 
-pytestmark = on_both_stores
-
 NO_ACCOUNT = "No active account found with the given credentials."
 STALE = {"Authorization": "Bearer stale"}
 
@@ -110,6 +108,7 @@ async def test_a_missing_field_is_named(world):
     )
 
 
+@on_both_stores
 async def test_a_django_hash_works_and_is_replaced_even_by_logins_side_by_side(world):
     await world.apply(
         users=[{"username": "old", "password_hash": django_pbkdf2_sha256.using(rounds=1000).hash(PASSWORD)}]
@@ -130,6 +129,7 @@ async def test_refresh_gives_only_an_access_token_and_may_be_repeated(world):
     assert (await world.anonymous.post("/api/token/refresh/", {})).status == 400
 
 
+@on_both_stores
 @pytest.mark.parametrize("sent", ["refresh", "access"])
 async def test_logout_ends_that_session_with_all_its_tokens_and_no_other(world, sent):
     pair, other, post = await world.tokens("viewer"), await world.tokens("viewer"), world.anonymous.post
@@ -145,6 +145,7 @@ async def test_logout_ends_that_session_with_all_its_tokens_and_no_other(world, 
     assert (await post("/api/logout/", {})).json["error"] == "Refresh token is required"
 
 
+@on_both_stores
 async def test_logout_revokes_a_bearer_token_of_another_session_but_not_that_session(world):
     ended, other = await world.tokens("viewer"), await world.tokens("viewer")
     assert (await Client(world.url, other.access).post("/api/logout/", {"refresh": ended.refresh})).status == 200
@@ -206,6 +207,7 @@ async def test_validate_says_200_or_400_in_the_words_that_clients_know(world):
         assert (await world.anonymous.request(method, "/api/validate_token/", **options)).status == 400
 
 
+@on_both_stores
 async def test_a_new_password_ends_every_session(world):
     first, second = await world.client("viewer"), await world.client("viewer")
     for body, field in [

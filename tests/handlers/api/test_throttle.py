@@ -53,10 +53,10 @@ async def test_services_that_start_together_as_one_admin_are_not_throttled(world
     assert set(await asyncio.gather(*(status(world, "admin", PASSWORD) for _ in range(20)))) == {200}
 
 
-async def test_failures_are_forgotten_after_the_window(make_world):
+async def test_failures_are_forgotten_after_the_window(make_world, skip_ahead):
     world = await make_world(login={"throttle_attempts": 1, "throttle_window_seconds": 3})
     assert [await status(world, "viewer"), await status(world, "viewer", PASSWORD)] == [401, 429]
-    await asyncio.sleep(3)
+    skip_ahead(3)
     assert await status(world, "viewer", PASSWORD) == 200
 
 

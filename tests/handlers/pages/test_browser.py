@@ -164,6 +164,7 @@ async def test_granting_needs_only_a_keyboard(open_tab, world):
     await expect(tab.get_by_role("row", name="a2")).to_contain_text("Contributor on the parcel")
 
 
+@pytest.mark.slow
 async def test_every_page_fits_a_phone_with_long_names_and_its_menu_opens(open_tab, world):
     own = await own_ids(world) | await own_share(world, "admin")
     await world.change(users.update, own["user"], {"username": "w" * 100, "email": f"{'w' * 100}@example.org"})

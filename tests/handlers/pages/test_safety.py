@@ -121,6 +121,7 @@ async def test_names_stay_text_in_every_page_and_export(world):
     assert sum(MARKUP in page.text for _, page in pages) > 20
 
 
+@pytest.mark.slow
 @pytest.mark.gen_test(timeout=240)
 async def test_junk_in_any_field_of_any_page_is_never_a_fault(world, monkeypatch):
     token = await world.change(links.for_password, world.user("nobody").id, 1)

@@ -269,6 +269,7 @@ async def test_a_foreign_id_in_any_url_looks_absent(wall):
                 assert answer.status == (403 if probe.route.handler.access.name == "PLATFORM_ADMIN" else 404), probe
 
 
+@pytest.mark.slow
 @pytest.mark.gen_test(timeout=240)
 async def test_a_foreign_id_in_any_field_looks_absent(wall):
     for probe in sensible_probes(wall):

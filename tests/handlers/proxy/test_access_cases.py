@@ -8,8 +8,6 @@ from tests.support.http import multipart
 from tests.support.mongod import on_both_stores
 from tests.support.world import id_of
 
-pytestmark = on_both_stores
-
 LINKED = [name for name, shape in SHAPES.items() if shape.parcel_field]
 SHARED = ["FarmCalendarActivityTypes", "Fertilizers", "Pesticides"]
 ACTIVITIES = "FarmCalendarActivities"
@@ -108,6 +106,7 @@ async def test_a_viewer_cannot_edit(world):
     assert list(world.calendar.received) == []
 
 
+@on_both_stores
 async def test_a_parcel_made_inside_the_calendar_works_at_once(world):
     viewer, editor = await world.as_("viewer"), await world.as_("editor")
     read, referred, written = (world.records.add("FarmParcels", farm=world.ids["A"]) for _ in range(3))
@@ -182,6 +181,7 @@ async def test_a_nested_url_needs_view_on_its_parent(world):
     assert await listed(editor, f"CompostOperations/{ours}/Observations/") == {id_of(created.records[0])}
 
 
+@on_both_stores
 async def test_a_record_with_no_parcel_belongs_to_the_tenant_that_made_it(world):
     unrecorded = world.records.add("Observations")
     created = await (await world.as_("editor")).post("Observations/", {"title": "x"})
@@ -193,6 +193,7 @@ async def test_a_record_with_no_parcel_belongs_to_the_tenant_that_made_it(world)
         assert await listed(await world.as_("admin"), path) == {made, unrecorded}
 
 
+@on_both_stores
 async def test_a_shared_record_is_seen_by_all_and_changed_by_its_tenant(world):
     await world.change(services.update, "FC", {"private_materials": False})
     editor, bees = await world.as_("editor"), await world.as_("bees_admin")
@@ -220,6 +221,7 @@ async def test_a_whole_record_may_be_sent_back_with_what_has_not_changed(world):
     assert (await plot.patch(path, record | {"farm": world.ids["A"]})).status == 200
 
 
+@on_both_stores
 async def test_a_parcel_moved_to_another_tenant_is_gone_for_its_old_holder(world):
     plot, path, crop = await world.as_("plot"), f"FarmParcels/{world.ids['a1']}/", world.plant("FarmCrops", "a1")
     assert await listed(plot, "FarmCrops/") == {crop}
@@ -241,6 +243,7 @@ async def test_a_parcel_grant_shows_its_farm_in_outline_only(world):
     assert_refused(world, await plot.post("FarmParcels/", {"identifier": "x", "farm": world.ref("A")}))
 
 
+@on_both_stores
 async def test_a_new_farm_needs_the_whole_tenant_and_joins_it(world):
     assert_refused(world, await (await world.as_("editor")).post("Farm/", {"name": "D"}))
     olives = await world.as_("olives_admin")

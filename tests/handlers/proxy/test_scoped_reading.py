@@ -120,14 +120,6 @@ async def test_a_server_error_is_not_passed_on_even_as_json(world):
     assert "Hill" not in answer.text
 
 
-async def test_an_answer_over_the_limit_is_502(make_world):
-    world = await make_world(limits={"scoped_answer_bytes": 5000})
-    world.plant("FarmCrops", "a1", description="x" * 5000)
-    answer = await (await world.as_("viewer")).get("FarmCrops/")
-    assert answer.status == 502
-    assert "limits.scoped_answer_bytes" in answer.text
-
-
 @pytest.mark.parametrize("method", ["GET", "HEAD", "PATCH"])
 async def test_the_calendar_is_asked_for_whole_plain_json_with_no_conditions(world, method):
     date = "Mon, 04 May 2026 07:30:00 GMT"

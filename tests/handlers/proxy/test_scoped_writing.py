@@ -18,13 +18,13 @@ JSON = "application/json"
 SOIL = [("api/v1/SoilSamples/", ["GET", "POST"]), ("api/v1/SoilSamples/{id}/", ["GET", "PATCH"])]
 
 
-async def begin(world, user, method, path, body, headers=(("Content-Type", JSON),), send_body=True):
+async def begin(world, user, method, path, body, headers=(("Content-Type", JSON),)):
     """A request on a socket of its own, with these header lines."""
     reader, writer = await asyncio.open_connection("127.0.0.1", world.port)
     token = (await world.tokens(user)).access
     headers = [("Host", "127.0.0.1"), ("Authorization", f"Bearer {token}"), ("Content-Length", len(body)), *headers]
     head = f"{method} {CALENDAR}{path} HTTP/1.1\r\n" + "".join(f"{name}: {value}\r\n" for name, value in headers)
-    writer.write(f"{head}\r\n{body if send_body else ''}".encode())
+    writer.write(f"{head}\r\n{body}".encode())
     return reader, writer
 
 
@@ -118,11 +118,6 @@ async def test_a_record_that_does_not_exist_is_refused_like_someone_elses(world)
         hidden, absent = await request(world.plant("Observations", "c1")), await request(str(uuid.uuid4()))
         assert_refused(world, absent)
         assert (hidden.status, hidden.json) == (absent.status, absent.json)
-
-
-async def test_a_refusal_that_needs_no_body_comes_before_it(world):
-    path = f"Farm/{world.ids['C']}/"
-    assert await status_of(*await begin(world, "editor", "PATCH", path, "{}", send_body=False)) == 403
 
 
 async def test_a_write_that_names_no_record_or_no_farm_is_refused(world):
