@@ -1,4 +1,4 @@
-"""Two gateways behind nginx, with the settings and the configuration that docs/stores.md gives."""
+"""Two gateways behind nginx, with the settings and the configuration that docs/web-applications.md gives."""
 
 import re
 import subprocess
@@ -18,8 +18,7 @@ VALIDATE = "/api/validate_token/"
 
 
 def block_of(language):
-    [text] = re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs/stores.md").read_text(), re.S)
-    return text
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs/web-applications.md").read_text(), re.S)[0]
 
 
 class Front:
@@ -34,8 +33,7 @@ class Front:
         front.stops = [stack.aclose for stack in stacks]
         for theirs, ours in {
             "listen 443": f"listen 127.0.0.1:{port}",
-            "127.0.0.1:8001": f"127.0.0.1:{front.gateways[0].port}",
-            "127.0.0.1:8002": f"127.0.0.1:{front.gateways[1].port}",
+            "server 127.0.0.1:8001;": "".join(f"server 127.0.0.1:{gateway.port};" for gateway in front.gateways),
             "/etc/ssl/gatekeeper": str(folder),
         }.items():
             assert theirs in configuration
@@ -76,7 +74,7 @@ async def test_validate_token_gets_no_status_that_a_service_would_take_for_valid
     oversized = {"Content-Length": "2000000", "Expect": "100-continue"}
     for method, options in [
         ("POST", {"headers": oversized, "body_producer": lambda write: None, "expect_100_continue": True}),
-        ("POST", {"json": {"token": "forged"}, "headers": {"X-Padding": "x" * 10_000}}),
+        ("POST", {"json": {"token": "forged"}, "headers": {"X-Padding": "x" * 40_000}}),
         ("GET", {}),
     ]:
         assert (await front.request(method, VALIDATE, **options)).status == 400

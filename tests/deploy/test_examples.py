@@ -12,6 +12,7 @@ from tests.support.nginx import nginx
 from tests.support.processes import ROOT, Served, free_port, program
 
 PAGE = (ROOT / "docs/deployment.md").read_text()
+RECIPES = (ROOT / "docs/web-applications.md").read_text()
 
 
 def test_the_image_gets_all_that_the_wheel_is_built_from():
@@ -28,13 +29,16 @@ def test_the_containers_set_only_variables_that_are_read(name):
 
 
 def test_the_manuals_nginx_serves_the_gateway_under_a_prefix(tmp_path):
-    settings, location = re.search(r"```toml\n([^`]*)```\s*```nginx\n([^`]*)```", PAGE).groups()
+    settings = re.search(r"under a prefix\n.*?```toml\n(.*?)```", PAGE, re.S)[1]
     (tmp_path / "settings.toml").write_text(settings)
     port = free_port()
     outside = f"http://127.0.0.1:{port}"
+    recipe = re.search(r"```nginx\n(.*?)```", RECIPES, re.S)[1].rpartition("server {")[0]  # the first site
+    recipe = re.sub(r" +ssl_.*\n", "", recipe).replace("listen 443 ssl", f"listen 127.0.0.1:{port}")
+    for prefixed in re.search(r"prefix `/auth`, write `(.*?)` and `(.*?)`", RECIPES).groups():
+        recipe = recipe.replace(prefixed.replace("/auth", ""), prefixed)
     with Served(tmp_path, SUPERUSER_USERNAME="root", SUPERUSER_PASSWORD=PASSWORD) as served:
-        location = location.replace("http://127.0.0.1:8001", served.url)
-        with nginx(tmp_path / "nginx", port, f"server {{ listen 127.0.0.1:{port}; {location} }}"):
+        with nginx(tmp_path / "nginx", port, recipe.replace("127.0.0.1:8001", served.url.removeprefix("http://"))):
             stylesheet = re.search(r'href="([^"]*\.css[^"]*)"', fetch(f"{outside}/auth/login/"))[1]
             assert "{" in fetch(outside + stylesheet)
             assert '"access"' in fetch(f"{outside}/auth/api/login/", username="root", password=PASSWORD)
