@@ -16,10 +16,11 @@ from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.errors import Forbidden, Invalid, NotFound, Refusal
 from gatekeeper.core.languages import Text
 from gatekeeper.core.memory.draft import Draft
+from gatekeeper.core.memory.shares import is_in, lets_share, place_of
 from gatekeeper.core.memory.tenancy import guest_in, is_known_in
 from gatekeeper.core.memory.view import View
-from gatekeeper.core.names import tidy
-from gatekeeper.stores.records import Action, Farm, Grant, Parcel, Role, Share, User
+from gatekeeper.core.names import in_one_spelling, tidy
+from gatekeeper.stores.records import Action, Farm, Grant, Parcel, Role, Share, User, fold
 
 MAX_SHARES = 200  # of one sharer at a time
 DEFAULT_ROLE = "Viewer"
@@ -29,35 +30,19 @@ class ShareFields(Struct):
     email: str  # or a username, for a member who has no email
     scope: str
     expires_at: str
-    role: str = ""  # its name or id
-
-
-def place_of(view: View, share: Share) -> Farm | Parcel | None:
-    return scopes.place_at(view, f"{share.scope_type}:{share.scope_id}")
+    role: str | None = None  # its name or id
 
 
 def shareable(view: View, user: User, grant: Grant, place: Farm | Parcel) -> tuple[Action, ...]:
     """The actions that the user has there now by this grant, if it lets them share."""
-    role, farm = view.roles.get(grant.role_id), scopes.farm_of(view, place)
-    if not grant.may_share or ends.has_ended(grant) or role is None or role.service_id != FARM_CALENDAR:
+    role, guest = view.roles.get(grant.role_id), guest_in(view, grant.tenant_id, user.id)
+    if role is None or role.service_id != FARM_CALENDAR or not lets_share(view, user, grant, place):
         return ()
     if view.services[FARM_CALENDAR].access != "scoped":  # a grant on one parcel would open every farm
         return ()
-    if farm is None or farm.gone or place.gone or farm.tenant_id != grant.tenant_id:
-        return ()
-    covers = (grant.scope_type, grant.scope_id) in (("tenant", ""), ("farm", farm.id), (place.kind, place.id))
-    if not (covers and _holds(view, user, grant)):
+    if not can_sign_in(view, user) or (guest and not guests.counts(view, guest)):
         return ()
     return tuple(action for action in role.actions if action == "view" or not user.read_only)
-
-
-def _holds(view: View, user: User, grant: Grant) -> bool:
-    if not can_sign_in(view, user):
-        return False
-    if user.tenant_id == grant.tenant_id:
-        return grant.user_id == user.id or grant.group_id in user.group_ids
-    guest = guest_in(view, grant.tenant_id, user.id)
-    return grant.user_id == user.id and guest is not None and guests.counts(view, guest)
 
 
 def actions_of(view: View, share: Share) -> tuple[Action, ...]:
@@ -97,15 +82,13 @@ def grants_to_share(view: View, user: User, place: Farm | Parcel) -> list[Grant]
 
 
 def own_place(view: View, user: User, scope: str) -> tuple[Farm | Parcel, list[Grant]]:
-    """With the grants by which the user may share it. One that they cannot know of is refused as if absent."""
+    """With the grants by which the user may share it. Else one outside their own tenant is refused as if absent."""
     place = scopes.place_at(view, scopes.spelled(scope))
     if place is None or (farm := scopes.farm_of(view, place)) is None:
         raise not_ones_own()
     if grants := grants_to_share(view, user, place):
         return place, grants
-    held: list[Grant | Share] = [*view.grants_of(user), *view.shares.where(user_id=user.id)]
-    is_held = any(one.tenant_id == farm.tenant_id and one.scope_id in ("", farm.id, place.id) for one in held)
-    raise not_ones_own(is_known=is_held or (farm.tenant_id is not None and farm.tenant_id == user.tenant_id))
+    raise not_ones_own(is_known=farm.tenant_id is not None and farm.tenant_id == user.tenant_id)
 
 
 def not_ones_own(is_known: bool = False) -> Refusal:
@@ -131,7 +114,7 @@ def create(draft: Draft, fields: ShareFields) -> Share:
         raise not_ones_own()
     place, grants = own_place(draft, sharer, fields.scope)
     tenant_id = grants[0].tenant_id
-    role = _role(draft, tenant_id, tidy(fields.role))
+    role = _role(draft, tenant_id, tidy(fields.role or ""))
     grants = [grant for grant in grants if set(role.actions) <= set(shareable(draft, sharer, grant, place))]
     if not grants:
         message = Text("That role allows more than you may do there yourself.")
@@ -179,9 +162,13 @@ def _end(given: str, grant: Grant) -> float:
 
 
 def _holder(view: View, tenant_id: str, email: str) -> User:
-    """An account outside the tenant is refused in the same words as none."""
+    """An account outside the tenant is refused in the same words as none.
+
+    A username counts only with no email: it may look like another's email, and the answer would give its own away.
+    """
     user = view.users.named(email) if email else None
-    if user is None or not is_known_in(view, tenant_id, user):
+    is_meant = user is not None and fold(in_one_spelling(user.email)) in ("", fold(in_one_spelling(email)))
+    if not (user and is_meant and is_known_in(view, tenant_id, user) and is_in(view, tenant_id, user)):
         raise Invalid.field("email", Text("No member or guest has that email. Ask your admin to invite them."))
     return user
 

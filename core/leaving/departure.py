@@ -15,6 +15,7 @@ from contextlib import closing, contextmanager, suppress
 import msgspec
 
 from gatekeeper.core.access.callers import caller_for
+from gatekeeper.core.access.sight import Home
 from gatekeeper.core.auth.secrets import digest
 from gatekeeper.core.directory.authority import Authority, is_offered
 from gatekeeper.core.directory.services import FARM_CALENDAR
@@ -123,12 +124,24 @@ async def download(gateway: Gateway, actor: Actor, tenant_id: str) -> AsyncGener
                 yield data
 
 
+def _homes(view: View, tenant_id: str, service: Service) -> set[Home]:
+    """For farmers' lists of readers. FarmCalendar has a record of every place, and another service may have."""
+    if service.id != FARM_CALENDAR:
+        return {Home(tenant_id, "")}
+    farms = view.farms.where(tenant_id=tenant_id)
+    parcels = (parcel for farm in farms for parcel in view.parcels_on(farm.id))
+    return {Home(tenant_id, farm.id) for farm in farms} | {Home(tenant_id, one.farm_id, one.id) for one in parcels}
+
+
 async def _zipped(
     gateway: Gateway, actor: Actor, tenant: Tenant, stocks: list[Stock], archive: Archive
 ) -> AsyncIterator[bytes]:
     view, tenant_id, marks = gateway.state.view, tenant.id, bytearray()
     await gateway.state.change(actor, entries.for_tenant, "tenant.download_begun", tenant.id, tenant.code)
     for stock in stocks:
+        if any(stock.own.values()):
+            homes = _homes(view, tenant_id, stock.service)
+            gateway.read_log.note(view.users[actor.user_id or ""], False, stock.service.id, homes)
         with _asking(stock.service, "The download is not complete."):
             async for piece in stock.contents():
                 yield await archive.add(f"{stock.service.code}/{piece.file}", piece.data)

@@ -8,7 +8,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from gatekeeper.core.errors import Invalid, Taken, Unavailable
 from gatekeeper.core.languages import Text
-from gatekeeper.core.memory import entries
+from gatekeeper.core.memory import entries, shares
 from gatekeeper.core.memory.draft import Actor, Draft
 from gatekeeper.core.memory.view import View
 from gatekeeper.stores.interface import (
@@ -169,6 +169,7 @@ class State:
             while time.monotonic() < deadline and not self.fault:
                 draft, begun_at = Draft(self.view, actor), self.revision
                 result = await edit(draft)
+                shares.delete_lapsed(draft)
                 if actor.before_commit:
                     actor.before_commit(draft)
                 try:

@@ -20,7 +20,7 @@ class View:
         self.groups = self._table(records.Group, "tenant_id")
         self.roles = self._table(records.Role, "tenant_id", "service_id")
         self.grants = self._table(records.Grant, "tenant_id", "role_id", "user_id", "group_id")
-        self.shares = self._table(records.Share, "tenant_id", "grant_id", "sharer_id", "user_id", "role_id")
+        self.shares = self._table(records.Share, "tenant_id", "grant_id", "sharer_id", "user_id", "role_id", "scope_id")
         self.readings = self._table(records.Reading, "tenant_id", "farm_id")
         self.services = self._table(records.Service)
         self.routes = self._table(records.Route, "service_id")

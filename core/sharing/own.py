@@ -48,7 +48,7 @@ def find(view: View, caller: Caller, scope: str) -> Own:
     place, [grant, *_] = shares.own_place(view, caller.user, scope)
     farm = scopes.farm_of(view, place)
     if farm is None or grant.tenant_id not in _tenants_of(view, caller):
-        raise shares.not_ones_own(is_known=True)
+        raise shares.not_ones_own(is_known=grant.tenant_id == caller.user.tenant_id)
     return Own(place, farm, grant.tenant_id)
 
 

@@ -55,8 +55,10 @@ class ReadLog:
         self._saving = asyncio.Lock()
 
     def note(self, user: User, by_key: bool, service_id: str, homes: set[Home]) -> None:
+        """A home with "" for its farm stands for any farm, of its tenant if it has one."""
         reader: Reader = "platform_admin" if user.platform_admin else "service_account" if user.may_register else "user"
-        self._add((today(), user.id, reader, by_key, service_id), homes)
+        if self.is_on:
+            self._add((today(), user.id, reader, by_key, service_id), homes)
 
     def _add(self, visit: _Fields, homes: set[Home]) -> None:
         known = self._unsaved.get(visit)
@@ -100,7 +102,7 @@ class ReadLog:
 def _readings(visit: _Visit, homes: set[Home]) -> Iterator[Reading]:
     parcels: dict[tuple[str, str], list[tuple[str, int]]] = {}
     for home in homes:
-        if home == ANYWHERE or (home.tenant_id and home.farm_id):
+        if home.farm_id == "" or (home.tenant_id and home.farm_id):
             parcels.setdefault((home.tenant_id or "", home.farm_id or ""), []).append((home.parcel_id or "", 1))
     for (tenant_id, farm_id), days in parcels.items():
         yield _reading(visit, tenant_id, farm_id, tuple(days))

@@ -4,6 +4,8 @@ A restore turns the gateway back, but not the services. So who owns their record
 
 An owner that the backup lacks, or has differently, stays. One that was deleted since leaves its record with no owner
 under a policy, and with the backup's in FarmCalendar. Those of a service that the backup lacks are gone.
+
+Farmers do not hear of a restore. So a share that has ended or changed since is gone, and who has read since stays.
 """
 
 import time
@@ -25,11 +27,13 @@ from gatekeeper.stores.records import (
     Owner,
     Ownership,
     Parcel,
+    Reading,
     Record,
     Route,
     Seeding,
     Service,
     Session,
+    Share,
     Tenant,
     User,
 )
@@ -70,6 +74,8 @@ class Succession:
             self._consider(record)
         if self.is_later:
             self._drop_deleted_owners()
+            shares, since = self._held.get(Share.kind, {}), self._old.get(Share.kind, {})
+            self._held[Share.kind] = {key: share for key, share in shares.items() if since.get(key) == share}
 
     @property
     def records(self) -> list[Record]:
@@ -108,7 +114,7 @@ class Succession:
                 self._keep_farm(record.id, record.tenant_id)
             case Farm(tenant_id=str(tenant_id)):
                 self._keep_farm(record.id, tenant_id)
-            case Owner() | Ownership() | Seeding() | Doubt():
+            case Owner() | Ownership() | Seeding() | Doubt() | Reading():
                 self._keep(record)
             case Parcel() if self.is_later:  # which may have moved to another tenant's farm
                 self._keep(record)

@@ -63,13 +63,16 @@ def on(judge: Judge, places: Sequence[Farm | Parcel], require: Callable[[Farm | 
 
 
 def by_grants(judge: Judge, named: set[str], only_views: bool = False) -> Owner | None:
-    """`named` are the tenants whose records the request refers to. None where farms are not kept apart."""
+    """`named` are the tenants whose records the request refers to. None where farms are not kept apart.
+
+    A share has no say. Any farmer can give one unasked, and would then get its holder's new records.
+    """
     view, caller, service = judge.catalog.state.view, judge.caller(), judge.service
     user, places = caller.user, dict[str, list[str]]()
     for right in () if user.read_only else caller.rights_on(FARM_CALENDAR).all:
         tenant_id = right.tenant_id or ""
         takes_records = tenant_id in (user.tenant_id, *caller.apart) and is_offered(service, tenant_id)
-        if right.live and "add" in right.actions and takes_records and named <= {tenant_id}:
+        if right.live and not right.share_id and "add" in right.actions and takes_records and named <= {tenant_id}:
             farms = view.farms.where(tenant_id=tenant_id) if right.scope_type == "tenant" else ()
             places.setdefault(tenant_id, []).extend(scopes.scope_of(farm) for farm in farms if not farm.gone)
             places[tenant_id] += [f"{right.scope_type}:{right.scope_id}"] if right.scope_id else []

@@ -9,6 +9,7 @@ from msgspec import Struct
 from gatekeeper.core.access import forwarded
 from gatekeeper.core.access.callers import Caller
 from gatekeeper.core.access.hand_over import has_whole_calendar
+from gatekeeper.core.access.sight import ANYWHERE
 from gatekeeper.core.auth import basic, second_factor
 from gatekeeper.core.auth.apps import why_unreachable
 from gatekeeper.core.auth.tokens import Claims
@@ -134,6 +135,8 @@ class ForwardAuthHandler(ApiHandler, KnowsViewer):
             require_nothing_to_judge(
                 view, caller, service, method, segments, bool(original.path), original.is_websocket
             )
+            if caller.user.platform_admin:  # the only one who gets at farms' records this way
+                self.gateway.read_log.note(caller.user, caller.key is not None, service.id, {ANYWHERE})
 
     def _allow(self, service: Service, caller: Caller | None, authorization: str) -> None:
         headers = self.request.headers

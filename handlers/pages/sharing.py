@@ -5,10 +5,12 @@ from datetime import UTC
 from msgspec import Struct
 
 from gatekeeper.core import ends
+from gatekeeper.core.access.hand_over import calendar_targets
 from gatekeeper.core.access.places import by_name
 from gatekeeper.core.directory import scopes, shares
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.languages import Joined, Text
+from gatekeeper.core.memory.shares import place_of
 from gatekeeper.core.memory.tenancy import known_user
 from gatekeeper.core.sharing import own, readers
 from gatekeeper.handlers.base import Access
@@ -73,7 +75,7 @@ class ShowsShares(PageHandler):
     access = Access.USER
 
     def share_line(self, share: Share) -> ShareLine:
-        view, place = self.view, shares.place_of(self.view, share)
+        view, place = self.view, place_of(self.view, share)
         holder, farm = known_user(view, share.tenant_id, share.user_id), place and scopes.farm_of(view, place)
         return ShareLine(
             share.id,
@@ -105,6 +107,7 @@ class PlacePage(ShowsShares, FormPage):
         self.gateway.trail.note_look(self.actor, mine.tenant_id, mine.place)
         parcels = sorted(view.parcels_on(mine.place.id), key=by_name)
         here = {mine.place.id, *(parcel.id for parcel in parcels)}
+        login = self.gateway.settings.login
         self.render(
             "sharing/place.html",
             place=mine.place,
@@ -112,6 +115,7 @@ class PlacePage(ShowsShares, FormPage):
             parcels=parcels,
             viewers=page_of(viewers, self.asked("page")),
             viewer_row=self._viewer_row,
+            is_calendar_open=login.hand_over == "viewers" and bool(calendar_targets(login)),
             readers=found,
             reader_rows=list(map(self._reader_row, found.looks)),
             shares=[self.share_line(one) for one in own.shares_by(view, self.caller) if one.scope_id in here],

@@ -33,7 +33,6 @@ if TYPE_CHECKING:
 
 _EXPOSED = "Access-Control-Expose-Headers"
 _QUICK_BYTES = 256 * 1024  # of a body that arrives within a short token's time over the slowest link
-_SHOW_NO_RECORD = ("OPTIONS", "DELETE")
 _PLAIN = ("allow", "cache-control", "content-language", "content-length", "content-type", "location", "set-cookie")
 
 
@@ -199,7 +198,8 @@ class ProxyHandler(AnsweringHandler):
         elif _EXPOSED in self.answer_headers and isinstance(self._relay, Held):  # a script may need its paging
             self.answer_headers[_EXPOSED] += "".join(f", {name}" for name, _ in passed if name.lower() not in _PLAIN)
         self.begin(status, passed, reason)
-        if status < 400 and self._trace and self._trace.shown and self.user and self.method not in _SHOW_NO_RECORD:
+        shows_records = status < 400 and status != 204 and self.method != "OPTIONS"
+        if shows_records and self._trace and self._trace.shown and self.user:
             self.gateway.read_log.note(self.user, bool(self.claims.key_id), self._match.service.id, self._trace.shown)
 
     def write(self, chunk: Any) -> None:

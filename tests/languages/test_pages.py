@@ -145,9 +145,9 @@ async def test_no_english_is_left_on_any_page_for_ordinary_users(make_world, ser
     for email, day in (
         ("x", "x"),
         ("x", "2090-01-01"),
-        ("editor", "2090-01-01"),
-        ("nobody", "2999-01-01"),
-        ("nobody", "2090-01-01"),
+        ("editor@example.org", "2090-01-01"),
+        ("nobody@example.org", "2999-01-01"),
+        ("nobody@example.org", "2090-01-01"),
     ):
         await maker.post(farm, email=email, expires_at=day)
     await (await signed_in(world, "nobody")).get("/account/")
@@ -162,6 +162,7 @@ async def test_no_english_is_left_on_any_page_for_ordinary_users(make_world, ser
     for path in ("email", "password", "second-factor", "keys/new", "passkeys/new", "oidc/link", "oidc/unlink"):
         await me.get(f"/account/{path}/")
         await me.post(f"/account/{path}/", current_password="x" * 2000)
+    await me.post("/account/export/")
     for days in ("x", "-1", "30"):
         await me.post("/account/keys/new/", name="αισθητήρας", days=days, actions=["view", "edit"], service_ids="FC")
     await add(me, Authenticator(ORIGIN), "κινητό")

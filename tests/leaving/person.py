@@ -1,5 +1,7 @@
 """Maria, who has left a trace of every kind, and the people who might be taken for her."""
 
+from msgspec.structs import replace
+
 from gatekeeper.core.auth import api_keys, invitations, links
 from gatekeeper.core.directory import users
 from gatekeeper.core.mail import letters, unsent
@@ -28,7 +30,7 @@ async def live(world):
     state, olives, bees = world.gateway.state, world.tenant_id("olives"), world.tenant_id("bees")
     office = Actor("olives_admin", world.user("olives_admin").id, OFFICE)
     first = {"username": "mkowalczyk", "email": "m@maiden.example", "first_name": "Μαρία", "last_name": "Kowalczyk"}
-    scope = {"service": "FC", "role": "Manager", "scope": f"farm:{world.ids['A']}"}
+    scope = {"service": "FC", "role": "Manager", "scope": f"farm:{world.ids['A']}", "may_share": True}
     await world.apply(
         users=[first | {"tenant": "olives", "groups": ["crew"]}], grants=[{"user": "mkowalczyk", **scope}]
     )
@@ -64,7 +66,8 @@ async def live(world):
         terms = {"tenant_id": olives, "grant_id": grant.id, "role_id": grant.role_id, "expires_at": 4e9}
         terms |= {"scope_type": "farm", "scope_id": grant.scope_id}
         draft.put(Share(id="given", sharer_id=user_id, user_id=neighbour, **terms))
-        draft.put(Share(id="taken", sharer_id=neighbour, user_id=user_id, **terms))
+        theirs = draft.put(replace(grant, id="theirs", user_id=neighbour))
+        draft.put(Share(id="taken", sharer_id=neighbour, user_id=user_id, **terms | {"grant_id": theirs.id}))
         draft.put(Owner(id="IRM location 7", tenant_id=olives, maker_id=user_id))
         draft.put(Ownership(id="o", tenant_id=olives, collection="FarmAnimals", maker_id=user_id))
         unsent.note_outcome(draft, letters.password_link(draft.users[user_id], SECRET, 60, "en"), "Refused.")

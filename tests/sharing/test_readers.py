@@ -16,6 +16,7 @@ from tests.handlers.pages.visitor import signed_in
 from tests.owners.test_irrigation import rows
 from tests.owners.test_members import on
 from tests.sharing.asking import about, grant, readers, share
+from tests.support.http import Client
 from tests.support.mongod import on_both_stores
 from tests.support.world import CALENDAR
 
@@ -154,3 +155,43 @@ async def test_the_page_says_what_it_cannot_know(world, irrigation, start):
     await (await silent.client("viewer", CALENDAR)).get("FarmParcels/")
     assert "does not note who reads" in (await (await signed_in(silent, "editor")).get(path)).text
     assert list(silent.view.readings) == []
+
+
+async def test_the_answer_to_a_delete_and_what_passes_unjudged_are_reads_too(world, irrigation):
+    office, admin = await irrigation.as_("olives_admin"), await world.client("admin")
+    for name in ("soil", "rain"):
+        await office.post("dataset/", rows(name), **on(world, "a1"))
+    await forget(world)
+    assert (await office.delete("dataset/soil/")).body
+    assert await readers(world, "plot", "a1") == {"olives_admin IRM"}
+
+    await forget(world)
+    asked = {"X-Original-Method": "GET", "X-Original-URI": "/api/v1/dataset/"}
+    assert (await admin.get("/api/auth/check/?service=irrigation", headers=asked)).status == 200
+    assert await readers(world, "plot", "a1") == {"platform_admin IRM?"}
+
+    for tenant, expected in (("bees", set()), ("olives", {"platform_admin FC", "platform_admin IRM?"})):
+        await forget(world)
+        assert (await admin.post(f"/api/admin/tenants/{world.tenant_id(tenant)}/departure/download/")).status == 200
+        assert await readers(world, "plot", "a1") == expected
+
+
+async def test_a_services_call_back_is_a_read_of_its_caller(world, start):
+    apart = await start(tokens={"separate": True})
+    _, key = await apart.change(api_keys.create, world.user("viewer").id, "sensor")
+    for client in (await apart.client("mixed", CALENDAR), with_key(apart, key)):
+        await client.get("FarmCrops/")
+        token = world.calendar.received[-1].headers["Authorization"].removeprefix("Bearer ")
+        assert (await with_key(apart, token).get("FarmParcels/")).status == 200
+        assert (await Client(apart.url, token).get("/api/me/shares/")).status == 401
+    await apart.gateway.read_log.save()
+    assert await readers(world, "plot", "a1", at=apart) == {"mixed FC", "viewer FC key"}
+
+
+async def test_the_page_tells_of_those_who_see_every_farm_in_the_calendars_own_pages(world, start):
+    path, targets = f"/account/sharing/{world.ids['A']}/", {"FarmCalendar": "http://127.0.0.1/"}
+    for hand_over in ("viewers", "admins"):
+        page = await (await signed_in(await start(login={"targets": targets, "hand_over": hand_over}), "editor")).get(
+            path
+        )
+        assert ("which show every farm" in page.text) == (hand_over == "viewers")

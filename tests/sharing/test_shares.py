@@ -15,6 +15,7 @@ from tests.guests.asking import parcels, trail
 from tests.handlers.pages.visitor import signed_in, stored
 from tests.handlers.proxy.test_websockets import connect, serve_echo
 from tests.owners.test_irrigation import rows
+from tests.owners.test_members import on
 from tests.sharing.asking import LAST_DAY, about, grant, scope, share
 from tests.support.http import Client, eventually
 from tests.support.mongod import on_both_stores
@@ -208,3 +209,40 @@ async def test_the_office_sets_may_share_and_granting_again_keeps_it(world):
     other = await office.post("/api/admin/roles/", {"service_id": "IRM", "name": "Any", "actions": ["view"]})
     refused = await office.patch(f"/api/admin/grants/{made.id}/", {"role_id": other.json["id"], "may_share": True})
     assert refused.status == 400 and "FarmCalendar" in refused.text
+
+
+async def test_a_share_goes_by_the_email_alone_and_not_to_a_guest_who_has_ended(world, clock):
+    """Or a username would buy its owner's email, and one that looks like an email would get that person's shares."""
+    await world.change(users.update, world.user("loner").id, {"username": "vet@example.org"})
+    await world.change(users.create, {"username": "offline", "tenant_id": world.tenant_id("olives")})
+    for email, status in (("nobody", 400), ("vet@example.org", 400), ("loner@example.org", 201), ("offline", 201)):
+        assert (await share(world, "editor", "", "A", email=email, role=None)).status == status, email
+    await world.change(guests.update, next(iter(world.view.guests)).id, {"expires_at": clock.at(0)})
+    assert (await share(world, "editor", "loner", "A")).status == 400
+
+
+async def test_a_guests_own_admin_cannot_tell_where_the_guest_may_share(world):
+    await world.apply(users=[{"username": "bees_admin", "guest_of": ["olives"]}])
+    await world.apply(grants=[grant(world, "bees_admin", "A")])
+    guest = world.user("bees_admin").id
+    key, text = await world.change(api_keys.create, guest, "k")
+    await world.change(lambda draft: draft.put(replace(key, by_admin=True)))
+    assert (await Client(world.url, text).get(f"/api/me/viewers/?scope={scope(world, 'A')}")).status == 404
+    assert (await about(world, "bees_admin", "viewers", "A")).status == 200
+    await world.change(custody.note_admin_access, guest)
+    assert (await about(world, "bees_admin", "viewers", "A")).status == 404
+
+
+async def test_a_share_that_nobody_asked_for_draws_no_new_records_to_the_sharer(world, irrigation):
+    sharer = await irrigation.as_("editor")
+    for name in ("nobody", "loner"):
+        await share(world, "editor", name, "A", role="Contributor")
+        holder = await irrigation.as_(name)
+        await holder.post("dataset/", rows(f"{name}-own"))
+        await holder.post("dataset/", rows(f"{name}-placed"), **on(world, "A"))
+        assert f"{name}-own" in (await holder.get("dataset/")).json
+    assert sorted((await sharer.get("dataset/")).json) == ["loner-placed", "nobody-placed"]
+
+    await share(world, "editor", "mixed", "A", role="Contributor")  # whose own go to farm B, as before
+    await (await irrigation.as_("mixed")).post("dataset/", rows("soil"))
+    assert [one.place for one in world.view.owners if one.maker_id == world.user("mixed").id] == [scope(world, "B")]

@@ -73,6 +73,7 @@ class Mishaps:
         await backup.restore(state.store, backup.read(self.file), True, bool(model.default_tenant))
         await state.catch_up()
 
+        saved.shares = {i: share for i, share in saved.shares.items() if model.shares.get(i) == share and not forgets}
         for name in DIRECTORY:
             setattr(model, name, getattr(saved, name))
         model.offered_to, stage.clients, stage.watched = saved.offered_to, clients, stage.root

@@ -1,6 +1,6 @@
 """Who may see and do what, written from the rules alone. It shares no code with the gateway."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 ACTIONS = ("view", "add", "edit", "delete")
 FARMS, PARCELS = "Farm", "FarmParcels"
@@ -187,6 +187,25 @@ class Model:
             return ()
         return [action for action in role.actions if action == "view" or user.kind != "read_only"]
 
+    def is_in(self, tenant, user_id):
+        guest = self.guests.get((tenant, user_id))
+        return user_id in self.users and (self.users[user_id].tenant == tenant or (guest and not self.has_ended(guest)))
+
+    def end_shares(self):
+        """For good: those whose grant, place, sharer or holder has gone."""
+        for share_id, share in list(self.shares.items()):
+            grant, tenant = self.grants[share.grant], self.roles[share.role].tenant
+            if not (
+                self.is_in(tenant, share.sharer)
+                and self.is_in(tenant, share.holder)
+                and grant.holder in (share.sharer, *self.users[share.sharer].groups)
+                and not self.has_ended(grant)
+                and share.scope in self.records
+                and self.tenant_of(share.scope) == tenant
+                and grant.scope in (tenant, *self.around(share.scope))
+            ):
+                del self.shares[share_id]
+
     def passes(self, user_id, action):
         """To the service at all."""
         is_root = self.users[user_id].kind == "platform_admin"
@@ -260,11 +279,12 @@ class Model:
                 return tenant, None
         elif apart or is_root:
             named = set() if is_root else self.owners_of(user_id, self.named_by(write))
-            takers = [one for one in {user.tenant, *apart} if named <= {one} and self.live_scopes(user_id, "add", one)]
+            granted = replace(self, shares={}).live_scopes
+            takers = [one for one in {user.tenant, *apart} if named <= {one} and granted(user_id, "add", one)]
             if len(takers) > 1 or user_id in named:
                 return user_id, None
             if takers and takers[0] in apart:
-                return takers[0], self.only_place(self.live_scopes(user_id, "add", takers[0]), takers[0])
+                return takers[0], self.only_place(granted(user_id, "add", takers[0]), takers[0])
         return user.tenant if is_root or self.live_scopes(user_id, "add", user.tenant) else user_id, None
 
     def only_place(self, scopes, tenant):

@@ -369,12 +369,13 @@ class Stage:
         sharer, grant_id, place = chosen = self.pick(possible)
         tenant, limit = model.roles[model.grants[grant_id].role].tenant, model.shareable(*chosen)
         known = (i for i, user in model.users.items() if user.tenant == tenant and user.kind != "platform_admin")
-        if holder := self.pick_user(i for i in (*known, *(i for t, i in model.guests if t == tenant)) if i != sharer):
+        visiting = (i for t, i in model.guests if t == tenant and model.is_in(t, i))
+        if holder := self.pick_user(i for i in (*known, *visiting) if i != sharer):
             role = Role(tenant, "FC", tuple(one for one in limit if self.chance(0.7)) or tuple(limit))
             fields = {"tenant_id": tenant, "service_id": "FC", "name": self.new_name("Shared"), "actions": role.actions}
             role_id, end = (await self.change(roles.create, fields)).id, model.now + self.pick([1, 2, 9])
             scope = f"{'farm' if view.farms.get(place) else 'parcel'}:{place}"
-            asked = shares.ShareFields(model.users[holder].name, scope, self.clock.at(end), role_id)
+            asked = shares.ShareFields(view.users[holder].email, scope, self.clock.at(end), role_id)
             made = await self.running.gateway.state.change(Actor("sharer", sharer), shares.create, asked)
             model.roles[role_id] = role
             model.shares[made.id] = Share(role_id, holder, place, end, sharer, made.grant_id)

@@ -99,10 +99,12 @@ class Wall(RuleBasedStateMachine):
         for collection in collections:
             await traffic.read_list(watcher, collection)
         await change()
+        self.stage.model.end_shares()
         for collection in collections if watcher in self.stage.model.users else ():
             await traffic.read_list(watcher, collection)
         for request in [*[traffic.write, traffic.write, traffic.read] * 3, traffic.add_with_no_parcel]:
             await request()
+            self.stage.model.end_shares()
         await traffic.read_audience()
 
 
