@@ -108,6 +108,7 @@ async def test_the_right_policy_passes_and_leaves_nothing(earlier):
     assert "[collections.task] has no fingerprint" in "".join(report.notes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BREAKS)
 async def test_a_broken_line_is_named_and_no_earlier_record_is_touched(name, monkeypatch):
     monkeypatch.setattr(crowding, "MANY", 9)  # with the others, still more than a page

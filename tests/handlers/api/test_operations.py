@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from gatekeeper.core.directory import users
@@ -75,6 +76,7 @@ async def test_the_openapi_document_has_every_json_route(world):
     }
 
 
+@pytest.mark.slow
 async def test_schemathesis_finds_no_500_and_no_answer_that_the_document_does_not_describe(make_world, tmp_path):
     # Generated addresses are refused at registration, so that nothing can ever be sent to one.
     world = await make_world(proxy={"allowed_upstreams": ["127.0.0.1:1"]}, login={"throttle_address_attempts": 10**6})
