@@ -106,7 +106,7 @@ async def plant_outsiders(world):
     service = await world.change(furnish)
     invitation, _ = await world.change(invitations.create, {"tenant_id": rivals, "email": f"{CANARY}@example.org"})
     [guest] = view.guests.where(tenant_id=rivals)
-    shared = shares.ShareFields("viewer", f"parcel:{ids['x1']}", "2999-01-01", f"{CANARY} role")
+    shared = shares.ShareFields("viewer@example.org", f"parcel:{ids['x1']}", "2999-01-01", f"{CANARY} role")
     share = await world.gateway.state.change(Actor("stranger", people[0].id), shares.create, shared)
     overseer = Actor("overseer", people[1].id, CANARY)  # who leaves a trace in the tenant's audit trail
     await world.gateway.state.change(overseer, users.update, world.user("nobody").id, {"first_name": "Renamed"})
