@@ -295,7 +295,8 @@ class Model:
 
     def may_place(self, user_id, write):
         tenant = self.tenant_of(write.header)
-        return self.may(user_id, "add", write.header) if tenant in self.apart else tenant == self.users[user_id].tenant
+        is_own = tenant is not None and tenant == self.users[user_id].tenant
+        return self.may(user_id, "add", write.header) if tenant in self.apart else is_own
 
     def has_one_tenant(self):
         """And no record of a deleted one."""
