@@ -194,9 +194,10 @@ class Model:
     def end_shares(self):
         """For good: those whose grant, place, sharer or holder has gone."""
         for share_id, share in list(self.shares.items()):
-            grant, tenant = self.grants[share.grant], self.roles[share.role].tenant
+            grant, tenant = self.grants.get(share.grant), self.roles[share.role].tenant
             if not (
-                self.is_in(tenant, share.sharer)
+                grant
+                and self.is_in(tenant, share.sharer)
                 and self.is_in(tenant, share.holder)
                 and grant.holder in (share.sharer, *self.users[share.sharer].groups)
                 and not self.has_ended(grant)

@@ -85,7 +85,7 @@ async def own_share(world, name):
     role = next(role.id for role in world.view.roles.where(tenant_id=olives) if role.name.endswith("Manager"))
     on_farm = {"scope_type": "farm", "scope_id": farm, "may_share": True}
     await world.change(grants.create, {"role_id": role, "user_id": user.id, **on_farm})
-    shared = shares.ShareFields("mixed@example.org", f"farm:{farm}", "2999-01-01")
+    shared = shares.ShareFields(world.user("mixed").email, f"farm:{farm}", "2999-01-01")
     return {"share": (await world.gateway.state.change(Actor(name, user.id), shares.create, shared)).id}
 
 
