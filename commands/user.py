@@ -149,9 +149,9 @@ async def _erase(gateway: Gateway, arguments: argparse.Namespace) -> None:
         who = f"delete {user.username}, and take their" if user else "take a deleted user's"
         raise Invalid(f"This would {who} names and addresses out of the audit trail, for good. To do it, add --yes.")
     if user:
-        await erasure.erase(gateway, COMMAND_LINE, user.id)
+        await erasure.erase(gateway, COMMAND_LINE, user.id, vacuum=True)
     else:
-        await erasure.erase_deleted(gateway, COMMAND_LINE, arguments.name)
+        await erasure.erase_deleted(gateway, COMMAND_LINE, arguments.name, vacuum=True)
     print(f"The user is erased. {WHAT_STAYS}")
 
 

@@ -82,6 +82,9 @@ def cautions(view: View, settings: Settings) -> Iterator[Caution]:
     if in_doubt := sum(one.collection not in (FARMS, TYPES) for one in nobodys):
         text = f"FarmCalendar records that have no owner, because a create ended in doubt: {in_doubt:,}."
         yield Caution(text, "Assign them", "/admin/catalog/hidden/")
+    if waiting := sum(view.erasures[one.id].finished for one in view.pending_erasures):
+        text = f"Users whom a tenant admin has erased, and who are still named beyond that admin's reach: {waiting:,}."
+        yield Caution(text, "Finish erasing", "/admin/audit/erase/")
     if len(view.tenants) > 1:
         yield from about_materials(view)
     is_shared = len(view.tenants) > 1 or any(tenant.farms_apart for tenant in view.tenants)

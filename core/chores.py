@@ -107,7 +107,7 @@ async def finish_erasures(gateway: Gateway) -> None:
         if not begun.finished and begun.at < time.time() - ERASURE_SECONDS:
             from gatekeeper.core.leaving import erasure
 
-            await erasure.take_over(gateway, begun)
+            await erasure.resume(gateway, begun)
 
 
 async def purge(gateway: Gateway) -> None:

@@ -165,6 +165,9 @@ class Store(ABC):
         """Put these in place of the stored entries with their ids. It may be cut short. Call `compact` afterwards."""
         raise NotImplementedError
 
-    async def compact(self) -> None:
-        """Destroy what is left of deleted records, and of what rewritten audit entries said. It may take long."""
+    async def compact(self, *, vacuum: bool = False) -> None:
+        """Destroy what is left of deleted records, and of what rewritten audit entries said. It may take long.
+
+        With `vacuum`, a store that is one file writes it anew, and every other write waits.
+        """
         raise NotImplementedError

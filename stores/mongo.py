@@ -416,7 +416,7 @@ class MongoStore(Store):
             if texts:
                 await self._db.audit.bulk_write([UpdateOne({"_id": key}, {"$set": one}) for key, one in texts.items()])
 
-    async def compact(self) -> None:
+    async def compact(self, *, vacuum: bool = False) -> None:
         """The journal keeps its entries, for others follow it. They lose what no follower needs."""
         self._require_upgraded()
         db = self._db

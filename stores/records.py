@@ -543,11 +543,15 @@ class HeldName(msgspec.Struct, frozen=True, gc=False):
 
 
 class PendingErasure(Record, frozen=True, kw_only=True):
-    """What an erasure has yet to take out, under the user's id. With it, one that was cut off can go on."""
+    """What an erasure has yet to take out, under the user's id. With it, one that was cut off can go on.
+
+    It outlasts a tenant admin's finished erasure if that had to leave entries to a platform admin.
+    """
 
     kind = "pending_erasure"
 
     username: str
+    created_at: float = 0  # of the account, if that is known
     deleted_at: float
     by_platform: bool
     names: tuple[HeldName, ...] = ()  # empty until the trail has been read
@@ -561,7 +565,7 @@ class Departure(Record, frozen=True, kw_only=True):
 
     downloaded_at: float
     code_hash: str  # of the code at the download's end
-    marks: bytes  # eight bytes for each record: see core/leaving/departure.py
+    checksums: bytes  # of each record's id and content: see core/leaving/departure.py
 
 
 class SigningKey(Record, frozen=True, kw_only=True):

@@ -5,6 +5,7 @@ import os
 import sqlite3
 import time
 from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -63,6 +64,7 @@ UPGRADE_SECONDS = 600  # how long a process waits for another that is migrating 
 
 _READ = "BEGIN"
 _WRITE = "BEGIN IMMEDIATE"  # waits for the lock; a transaction that began by reading would fail at once
+_CHECKPOINT_SECONDS = 30
 _ROWS_AT_ONCE = 1000  # decoded between two turns of the event loop
 
 
@@ -258,15 +260,29 @@ class SqliteStore(Store):
             rows = ((search.stored_text(entry), codec.encode(entry), entry.id) for entry in entries)
             await db.executemany("UPDATE audit SET text = ?, body = ? WHERE id = ?", rows)
 
-    async def compact(self) -> None:
-        """Old text stays in free pages, in the gaps of used ones, and in the log, until the file is written anew."""
+    async def compact(self, *, vacuum: bool = False) -> None:
+        """What is deleted is overwritten at once, but its old pages stay in the log.
+
+        Now and then SQLite also leaves a copy of a row in a page that it has rearranged. Only VACUUM removes those.
+        """
         self._require_upgraded()
-        async with self._writer.connected() as db:
-            await self._head(db)
-            await db.execute("VACUUM")
-            is_blocked, *_ = await _one_row(db, "PRAGMA wal_checkpoint(TRUNCATE)")
-        if is_blocked:
-            raise LockedError(f"The log of the SQLite store {self._path} cannot be emptied while a program reads it.")
+        if vacuum:
+            async with self._writer.connected() as db:
+                await self._head(db)
+                await db.execute("VACUUM")
+        deadline = time.monotonic() + _CHECKPOINT_SECONDS
+        impatient = Lane(self._path, busy_seconds=0)  # a checkpoint that waits for readers keeps writers waiting too
+        try:
+            while time.monotonic() < deadline:
+                with suppress(LockedError):
+                    async with impatient.connected() as db:
+                        is_blocked, *_ = await _one_row(db, "PRAGMA wal_checkpoint(TRUNCATE)")
+                    if not is_blocked:
+                        return
+                await asyncio.sleep(0.1)
+        finally:
+            await impatient.close()
+        raise LockedError(f"The log of the SQLite store {self._path} cannot be emptied while a program reads it.")
 
 
 async def _write_records(db: aiosqlite.Connection, batch: Batch, revision: int) -> None:

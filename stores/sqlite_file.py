@@ -17,6 +17,7 @@ _PRAGMAS = (
     "synchronous = FULL",  # in WAL mode, anything less may lose acknowledged commits to a power cut
     "fullfsync = ON",  # without which macOS leaves them in the drive's cache
     "journal_size_limit = 16777216",  # or the log would keep the size of the largest commit
+    "secure_delete = ON",  # overwrites what is deleted, such as an erased user's names
 )
 
 _ADVICE = {

@@ -110,6 +110,8 @@ def _save(draft: Draft, authority: Authority, user: User) -> User:
     )
     if len(user.username.encode(errors="replace")) > 150:  # it goes whole into tokens, which stay under 1 KB
         checks.add("username", Text("Use a shorter name."))
+    if user.username == entries.ERASED:
+        checks.add("username", "The audit trail uses that in place of a name. Choose another.")
     for group_id in user.group_ids:
         if authority.find(draft.groups, group_id, "group_ids").tenant_id != user.tenant_id:
             checks.add("group_ids", "A user's groups must be in the user's tenant.")

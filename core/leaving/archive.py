@@ -8,7 +8,7 @@ from typing import IO, Any
 PIECE_BYTES = 256 * 1024  # compressed at once, on a thread
 
 
-class _Outlet(io.RawIOBase):
+class _Buffer(io.RawIOBase):
     def __init__(self) -> None:
         self.written = bytearray()
 
@@ -21,8 +21,8 @@ class Archive:
     """Each method returns the bytes that are ready. Without those of `finish`, no program opens the file."""
 
     def __init__(self) -> None:
-        self._outlet = _Outlet()
-        self._zip = zipfile.ZipFile(self._outlet, "w", zipfile.ZIP_DEFLATED)
+        self._buffer = _Buffer()
+        self._zip = zipfile.ZipFile(self._buffer, "w", zipfile.ZIP_DEFLATED)
         self._name = ""
         self._file: IO[bytes] | None = None
         self._held = bytearray()
@@ -60,5 +60,5 @@ class Archive:
         self._file = None
 
     def _ready(self) -> bytes:
-        ready, self._outlet.written = bytes(self._outlet.written), bytearray()
+        ready, self._buffer.written = bytes(self._buffer.written), bytearray()
         return ready

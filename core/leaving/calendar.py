@@ -14,7 +14,15 @@ from gatekeeper.core.farms.farmcalendar import ACTIVITIES, FARMS, PARCELS, Kind,
 from gatekeeper.core.farms.judge import Judge
 from gatekeeper.core.farms.source import Source
 from gatekeeper.core.gateway import Gateway
-from gatekeeper.core.leaving.stock import CHANGED_HANDS, IN_USE, Key, Piece, Stock, as_array, refusal_in
+from gatekeeper.core.leaving.tenant_records import (
+    CHANGED_HANDS,
+    IN_USE,
+    Key,
+    Piece,
+    TenantRecords,
+    as_array,
+    refusal_in,
+)
 from gatekeeper.core.memory.draft import SYSTEM, Draft
 from gatekeeper.core.pacing import in_slices
 from gatekeeper.stores.records import Service
@@ -24,7 +32,7 @@ _UUID = re.compile(rb"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 Listed = tuple[Raw, dict[str, Any], Placement | None]  # None: it cannot be placed, and so is nobody's
 
 
-class CalendarStock(Stock):
+class CalendarRecords(TenantRecords):
     def __init__(self, gateway: Gateway, service: Service, tenant_id: str, judge: Judge) -> None:
         super().__init__(service, tenant_id)
         self._gateway, self._judge = gateway, judge
@@ -74,7 +82,7 @@ class CalendarStock(Stock):
             ids = {one for name in fields if name in record for one in farmcalendar.ids_held(record, name)}
         return [(self._places[one][0], one) for one in ids if one in self._places]
 
-    async def take(self) -> None:
+    async def find(self) -> None:
         for collection in self._collections:
             placed = [one async for some in self._placed(collection) for one in some]
             async for some in in_slices(placed):  # now that its own ones are all known, for they may name each other
@@ -103,9 +111,10 @@ class CalendarStock(Stock):
 
         async def records(collection: str) -> AsyncIterator[bytes]:
             async for some in self._listed(collection):
-                for raw, _, place in some:
+                for raw, record, place in some:
                     if place and place.id in self._places and self._is_own(place):
                         missing.pop(place.id, None)
+                        self.note_content((self._places[place.id][0], place.id), _own_fields(collection, record))
                         yield bytes(raw)
 
         for collection in self._collections if self._places else ():
@@ -122,7 +131,7 @@ class CalendarStock(Stock):
                     self.deleted[key[0]] += 1
 
     async def _delete(self, collection: str, record_id: str, confirm: Callable[[], object]) -> str:
-        """Why not, or nothing. Time has passed since `take`, so the record and what names it are read again."""
+        """Why not, or nothing. Time has passed since `find`, so the record and what names it are read again."""
         kind, state = self._judge.kind_of(collection), self._gateway.state
         if stored := await writing.fetch(self._source, kind, collection, record_id):
             await self._judge.settle([stored.place])
@@ -147,6 +156,12 @@ class CalendarStock(Stock):
                     if any(record_id in farmcalendar.ids_held(one, name) for _, one, _ in some for name in fields):
                         return True
         return False
+
+
+def _own_fields(collection: str, record: dict[str, Any]) -> bytes:
+    """Without its lists of the records that name it, which a deletion that stopped half way has changed."""
+    lists = ("hasAgriParcel",) if collection == FARMS else farmcalendar.READ_ONLY_FIELDS.get(collection, ())
+    return ascii(sorted((name, value) for name, value in record.items() if name not in lists)).encode()
 
 
 def _note_gone(draft: Draft, kind: Kind, record_id: str) -> None:

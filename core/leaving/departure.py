@@ -1,10 +1,10 @@
 """A tenant leaves: its records in every service are downloaded, and then deleted.
 
-The store notes which records a complete download had. Its last file has a code, without which nothing is deleted.
+The store notes a checksum of each record that a complete download had.
+Its last file has a code, without which nothing is deleted.
 """
 
 import asyncio
-import hashlib
 import hmac
 import secrets
 import time
@@ -23,10 +23,10 @@ from gatekeeper.core.errors import BadGateway, Invalid, Refusal, Unavailable
 from gatekeeper.core.farms.judge import Judge
 from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.leaving.archive import Archive
-from gatekeeper.core.leaving.calendar import CalendarStock
+from gatekeeper.core.leaving.calendar import CalendarRecords
 from gatekeeper.core.leaving.report import CollectionCount, DepartureReport, StayingRecord
-from gatekeeper.core.leaving.stock import Key, Stock
-from gatekeeper.core.leaving.under_policy import PolicyStock
+from gatekeeper.core.leaving.tenant_records import CHECKSUM_BYTES, Key, TenantRecords, checksum
+from gatekeeper.core.leaving.under_policy import PolicyRecords
 from gatekeeper.core.memory import entries
 from gatekeeper.core.memory.draft import Actor, Draft
 from gatekeeper.core.memory.view import View
@@ -35,8 +35,9 @@ from gatekeeper.core.pacing import in_slices
 from gatekeeper.stores.records import Departure, Service, Tenant
 
 LAST_FILE = "README.txt"
-_FETCHED, _UNFETCHED = b"+", b"-"  # the first byte of a mark; the others are a hash of the record's place and id
-_MARK_BYTES = 8
+_UNFETCHED = bytes(CHECKSUM_BYTES)  # in place of a content's checksum
+_EDITED = "It has changed since the download. Download again."
+_NOTHING_DELETED = "Nothing was deleted. Try again when it is back."
 _NOT_DOWNLOADED = "The download could not fetch it."
 _README = """The records of {name} ({code}), a folder for each service.
 
@@ -63,39 +64,39 @@ def _asking(service: Service, outcome: str) -> Iterator[None]:
         raise BadGateway(f"{service.name} failed: {cause}. {outcome}", status=error.status, code=error.code) from error
 
 
-async def _stocks(gateway: Gateway, actor: Actor, tenant_id: str) -> list[Stock]:
+async def _find_records(gateway: Gateway, actor: Actor, tenant_id: str) -> list[TenantRecords]:
     """FarmCalendar's comes last, for the others' records may be placed on its farms."""
     await gateway.state.catch_up()
     view = gateway.state.view
     tenant, admin = _tenant(view, actor, tenant_id), view.users[actor.user_id or ""]
     services = sorted(view.services, key=lambda service: service.name)
-    stocks: list[Stock] = [
-        PolicyStock(gateway, service, tenant.id, admin)
+    found: list[TenantRecords] = [
+        PolicyRecords(gateway, service, tenant.id, admin)
         for service in services
         if service.id != FARM_CALENDAR and (service.policy or tenant.id in view.holdings.tenant_ids(service.id))
     ]
     if gateway.catalog.source() or view.farms.where(tenant_id=tenant.id):
         calendar = view.services[FARM_CALENDAR]
         judge = Judge(gateway.catalog, gateway.callers, calendar, lambda: caller_for(view, admin))
-        stocks.append(CalendarStock(gateway, calendar, tenant.id, judge))
-    for stock in stocks:
-        with _asking(stock.service, "Nothing was deleted. Try again when it is back."):
-            await stock.take()
-    return stocks
+        found.append(CalendarRecords(gateway, calendar, tenant.id, judge))
+    for records in found:
+        with _asking(records.service, _NOTHING_DELETED):
+            await records.find()
+    return found
 
 
-async def _report(view: View, tenant_id: str, stocks: list[Stock]) -> DepartureReport:
+async def _report(view: View, tenant_id: str, found: list[TenantRecords]) -> DepartureReport:
     report = DepartureReport([], [], [])
-    for stock in stocks:
-        name, staying = stock.service.name, Counter[str]()
-        async for some in in_slices(list(stock.unfetched | stock.kept)):
+    for records in found:
+        name, staying = records.service.name, Counter[str]()
+        async for some in in_slices(list(records.unfetched | records.kept)):
             for key in some:
                 staying[key[0]] += 1
-                reason, is_fetched = stock.why_it_stays(key), key not in stock.unfetched
+                reason, is_fetched = records.why_it_stays(key), key not in records.unfetched
                 report.staying.append(StayingRecord(name, key[0], tags.bare(key[1]), reason, is_fetched))
-        for collection, ids in sorted(stock.own.items()):
+        for collection, ids in sorted(records.own.items()):
             report.collections.append(
-                CollectionCount(name, collection, len(ids), staying[collection], stock.deleted[collection])
+                CollectionCount(name, collection, len(ids), staying[collection], records.deleted[collection])
             )
     for service in view.services:
         in_use = view.routes.where(service_id=service.id) or service.browser
@@ -104,22 +105,22 @@ async def _report(view: View, tenant_id: str, stocks: list[Stock]) -> DepartureR
     return report
 
 
-async def survey(gateway: Gateway, actor: Actor, tenant_id: str) -> DepartureReport:
+async def count_records(gateway: Gateway, actor: Actor, tenant_id: str) -> DepartureReport:
     """What there is now."""
-    return await _report(gateway.state.view, tenant_id, await _stocks(gateway, actor, tenant_id))
+    return await _report(gateway.state.view, tenant_id, await _find_records(gateway, actor, tenant_id))
 
 
-def _mark(stock: Stock, key: Key) -> bytes:
-    return hashlib.blake2b(" ".join((stock.service.id, *key)).encode(), digest_size=_MARK_BYTES - 1).digest()
+def _id_checksum(records: TenantRecords, key: Key) -> bytes:
+    return checksum(" ".join((records.service.id, *key)).encode())
 
 
 async def download(gateway: Gateway, actor: Actor, tenant_id: str) -> AsyncGenerator[bytes, None]:
     """A zip file. Every service has been asked before its first piece. After a later failure it cannot be opened."""
     await gateway.state.catch_up()
     tenant = _tenant(gateway.state.view, actor, tenant_id)
-    stocks = await _stocks(gateway, actor, tenant_id)
+    found = await _find_records(gateway, actor, tenant_id)
     with closing(Archive()) as archive:
-        async for data in _zipped(gateway, actor, tenant, stocks, archive):
+        async for data in _zipped(gateway, actor, tenant, found, archive):
             if data:
                 yield data
 
@@ -134,28 +135,28 @@ def _homes(view: View, tenant_id: str, service: Service) -> set[Home]:
 
 
 async def _zipped(
-    gateway: Gateway, actor: Actor, tenant: Tenant, stocks: list[Stock], archive: Archive
+    gateway: Gateway, actor: Actor, tenant: Tenant, found: list[TenantRecords], archive: Archive
 ) -> AsyncIterator[bytes]:
-    view, tenant_id, marks = gateway.state.view, tenant.id, bytearray()
+    view, tenant_id, sums = gateway.state.view, tenant.id, bytearray()
     await gateway.state.change(actor, entries.for_tenant, "tenant.download_begun", tenant.id, tenant.code)
-    for stock in stocks:
-        if any(stock.own.values()):
-            homes = _homes(view, tenant_id, stock.service)
-            gateway.read_log.note(view.users[actor.user_id or ""], False, stock.service.id, homes)
-        with _asking(stock.service, "The download is not complete."):
-            async for piece in stock.contents():
-                yield await archive.add(f"{stock.service.code}/{piece.file}", piece.data)
-        async for some in in_slices(stock.keys()):
-            marks += b"".join((_UNFETCHED if key in stock.unfetched else _FETCHED) + _mark(stock, key) for key in some)
-    report, code = await _report(view, tenant_id, stocks), "-".join(secrets.token_hex(2) for _ in range(3))
+    for records in found:
+        if any(records.own.values()):
+            homes = _homes(view, tenant_id, records.service)
+            gateway.read_log.note(view.users[actor.user_id or ""], False, records.service.id, homes)
+        with _asking(records.service, "The download is not complete."):
+            async for piece in records.contents():
+                yield await archive.add(f"{records.service.code}/{piece.file}", piece.data)
+        async for some in in_slices(records.keys()):
+            sums += b"".join(_id_checksum(records, key) + records.checksums.get(key, _UNFETCHED) for key in some)
+    report, code = await _report(view, tenant_id, found), "-".join(secrets.token_hex(2) for _ in range(3))
     yield await archive.add("contents.json", await asyncio.to_thread(msgspec.json.format, msgspec.json.encode(report)))
 
     def note(draft: Draft) -> str:
-        count = sum(one.records for one in report.collections) - sum(len(stock.unfetched) for stock in stocks)
+        count = sum(one.records for one in report.collections) - sum(len(records.unfetched) for records in found)
         entries.for_tenant(draft, "tenant.records_downloaded", tenant.id, tenant.code, f"Records: {count:,}.")
         if _tenant(draft, actor, tenant_id).active or tenant.active:
             return "The tenant was still at work. To delete its records, disable it and download them again."
-        draft.put(Departure(id=tenant.id, downloaded_at=time.time(), code_hash=digest(code), marks=bytes(marks)))
+        draft.put(Departure(id=tenant.id, downloaded_at=time.time(), code_hash=digest(code), checksums=bytes(sums)))
         return f"The code for deleting these records: {code}"
 
     ending = await gateway.state.change(actor, note)
@@ -164,7 +165,7 @@ async def _zipped(
 
 
 async def delete(gateway: Gateway, actor: Actor, tenant_id: str, code: str) -> DepartureReport:
-    """Those that the download had. It may be run again, with the same code."""
+    """Those that are as the download had them. It may be run again, with the same code."""
     state, code_hash = gateway.state, digest(code.strip().lower())
 
     def confirm() -> Departure:
@@ -177,34 +178,41 @@ async def delete(gateway: Gateway, actor: Actor, tenant_id: str, code: str) -> D
         return departure
 
     await state.catch_up()
-    marks, tenant = confirm().marks, state.view.tenants[tenant_id]
-    stocks = await _stocks(gateway, actor, tenant_id)
-    await _require_downloaded(stocks, marks)
+    checksums, tenant = confirm().checksums, state.view.tenants[tenant_id]
+    found = await _find_records(gateway, actor, tenant_id)
+    await _compare_with_download(found, checksums)
     await state.change(actor, entries.for_tenant, "tenant.deletion_begun", tenant.id, tenant.code)
     is_complete = False
     try:
-        for stock in stocks:
-            with _asking(stock.service, "The deletion stopped there. Run it again, with the same code."):
-                await stock.delete(confirm)
+        for records in found:
+            with _asking(records.service, "The deletion stopped there. Run it again, with the same code."):
+                await records.delete(confirm)
         is_complete = True
     finally:
-        count, left = sum(one.deleted.total() for one in stocks), sum(len(one.kept | one.unfetched) for one in stocks)
+        count, left = sum(one.deleted.total() for one in found), sum(len(one.kept | one.unfetched) for one in found)
         detail = f"Deleted: {count:,}. " + (f"Left: {left:,}." if is_complete else "It stopped before the end.")
         with suppress(Unavailable):
             await state.change(actor, entries.for_tenant, "tenant.records_deleted", tenant.id, tenant.code, detail)
-    return await _report(state.view, tenant_id, stocks)
+    return await _report(state.view, tenant_id, found)
 
 
-async def _require_downloaded(stocks: list[Stock], marks: bytes) -> None:
-    known: dict[bytes, bytes] = {}
-    async for starts in in_slices(range(0, len(marks), _MARK_BYTES)):
-        known |= {marks[start + 1 : start + _MARK_BYTES]: marks[start : start + 1] for start in starts}
-    for stock in stocks:
-        async for some in in_slices(stock.keys()):
+async def _compare_with_download(found: list[TenantRecords], checksums: bytes) -> None:
+    """Fetches every record again. One that is not as it was downloaded stays, and a new one stops the deletion."""
+    known: dict[bytes, bytes] = {}  # each content's checksum, by that of its id
+    size = CHECKSUM_BYTES
+    async for starts in in_slices(range(0, len(checksums), 2 * size)):
+        known |= {checksums[at : at + size]: checksums[at + size : at + 2 * size] for at in starts}
+    for records in found:
+        with _asking(records.service, _NOTHING_DELETED):
+            async for _ in records.contents():
+                pass
+        async for some in in_slices(records.keys()):
             for key in some:
-                if (outcome := known.get(_mark(stock, key))) is None:
-                    message = f"{stock.service.name} has records in {key[0]} that the download lacks. Download again."
+                if (content := known.get(_id_checksum(records, key))) is None:
+                    message = f"{records.service.name} has records in {key[0]} that the download lacks. Download again."
                     raise Refusal(message, status=409, code="not_downloaded")
-                if outcome == _UNFETCHED:
-                    stock.unfetched.setdefault(key, _NOT_DOWNLOADED)
-        stock.keep_what_is_used()
+                if content == _UNFETCHED:
+                    records.unfetched.setdefault(key, _NOT_DOWNLOADED)
+                elif content != records.checksums.get(key):
+                    records.kept.setdefault(key, _EDITED)
+        records.keep_what_is_used()

@@ -10,15 +10,17 @@ import msgspec
 
 from gatekeeper.core import ends
 from gatekeeper.core.access.callers import Caller
+from gatekeeper.core.directory.authority import is_offered
 from gatekeeper.core.errors import Forbidden, Throttled
 from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.languages import Text
 from gatekeeper.core.leaving import holdings
 from gatekeeper.core.leaving.history import Account, History, pages
-from gatekeeper.core.leaving.person import Person, names_of
+from gatekeeper.core.leaving.person import ABOUT_MAIL, Person, names_of
 from gatekeeper.core.memory import entries
 from gatekeeper.core.memory.draft import Actor
-from gatekeeper.stores.records import AuditEntry, Grant, Owner, Reading, Record, Share, User
+from gatekeeper.core.memory.tenancy import managing_tenant
+from gatekeeper.stores.records import AuditEntry, Grant, Owner, Ownership, Reading, Record, Share, User
 from gatekeeper.stores.search import plain
 
 PIECE_BYTES = 64 * 1024
@@ -47,10 +49,11 @@ async def _pieces(gateway: Gateway, actor: Actor, caller: Caller) -> AsyncIterat
     await gateway.state.change(actor, entries.about_user, "change", "user.exported", caller.user)
     await gateway.trail.flush()
     history = await History.read(gateway.state)
-    account = next((one for one in history.accounts if one.user_id == caller.user.id), None)
+    account = history.of(caller.user.id)
     if account is None:
         raise Forbidden("This account has been deleted.")
-    person = Person(caller.user.id, await asyncio.to_thread(names_of, history, account, None))
+    own = (caller.user.tenant_id, *caller.hosts)
+    person = Person(caller.user.id, await asyncio.to_thread(names_of, history, account, own))
     piece = bytearray(b'{"exported_at": %b' % msgspec.json.encode(ends.written(time.time())))
     for title, items in _Export(gateway, caller, person, account).sections():
         piece += b',\n"%b": [' % title.encode()
@@ -69,9 +72,12 @@ class _Export:
     def __init__(self, gateway: Gateway, caller: Caller, person: Person, account: Account) -> None:
         self._state, self._view = gateway.state, gateway.state.view
         self._user, self._person, self._account = caller.user, person, account
-        # An admin can sign in as their user, and must learn nothing of other tenants by that.
-        self._in_doubt = caller.maybe_admin
-        self._open = {None, caller.user.tenant_id, *(() if caller.maybe_admin else caller.hosts)}
+        user = caller.user
+        # An admin can sign in as their user, and must learn nothing of hosts or former tenants by that.
+        was_held = managing_tenant(user) is not None and user.admin_access is not False and not user.confirmed_at
+        self._in_doubt = caller.maybe_admin or was_held
+        hosts = () if caller.maybe_admin else caller.hosts
+        self._open = {managing_tenant(user), *hosts, *(() if self._in_doubt else (None, user.tenant_id))}
 
     def sections(self) -> list[tuple[str, AsyncIterator[Fields]]]:
         stored = [(personal.title, self._records(kind)) for kind, personal in holdings.PERSONAL.items()]
@@ -79,11 +85,20 @@ class _Export:
 
     async def _records(self, record_type: type[Record]) -> AsyncIterator[Fields]:
         async for record in holdings.held(self._view, record_type, self._user.id):
-            if getattr(record, "tenant_id", None) in self._open or not self._in_doubt:
+            if isinstance(record, User) or not self._in_doubt or self._is_open(record):
                 yield self._shown(record)
         for group_id in self._user.group_ids if record_type is Grant else ():
             for grant in self._view.grants.where(group_id=group_id):
                 yield self._shown(grant)
+
+    def _is_open(self, record: Record) -> bool:
+        """What is the user's own may be about a host, and so may a service that their tenant is not offered."""
+        service = self._view.services.get(getattr(record, "service_id", None))
+        if service and not any(is_offered(service, one) for one in self._open):
+            return False
+        if isinstance(record, Owner | Ownership) and not record.tenant_id:
+            return False
+        return getattr(record, "tenant_id", managing_tenant(self._user)) in self._open
 
     def _shown(self, record: Record) -> Fields:
         view, shown = self._view, Fields()
@@ -98,6 +113,8 @@ class _Export:
             shown["service"] = service.name
         if isinstance(record, User):
             shown["groups"] = [entries.describe(view, view.groups.get(one)) for one in record.group_ids]
+            if self._in_doubt:
+                del shown["was_guest"], shown["confirmed_at"]
         elif isinstance(record, Share):
             shown["by_you"] = record.sharer_id == self._user.id
         elif isinstance(record, Reading):
@@ -124,7 +141,7 @@ class _Export:
     def _entry(self, entry: AuditEntry) -> Fields | None:
         """Without who else took part, and without what the person did to others."""
         person, is_open = self._person, entry.tenant_id in self._open
-        is_mail = is_open and entry.event.startswith(("mail.", "invitation."))
+        is_mail = is_open and entry.event.startswith(ABOUT_MAIL)
         is_mail = is_mail and person.had_email(entry.target, entry.at, entry.tenant_id)
         acted, is_subject = entry.actor_id == person.id, person.is_subject_of(entry)
         if not (acted or is_subject or is_mail) or (self._in_doubt and not is_open):

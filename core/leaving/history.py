@@ -7,13 +7,16 @@ from typing import Any
 from msgspec import Struct
 from msgspec.structs import replace
 
+from gatekeeper.core.directory.authority import is_admin
 from gatekeeper.core.memory.entries import ERASED
 from gatekeeper.core.memory.state import State, store_away
+from gatekeeper.core.memory.view import View
 from gatekeeper.core.pacing import breathe, in_slices
 from gatekeeper.stores.interface import AuditQuery, UnavailableError
 from gatekeeper.stores.records import AuditEntry, fold
 
 ENTRIES_AT_ONCE = 500
+LAG_SECONDS = 60  # by which an entry may be older or newer than the change that it belongs to
 _MOMENT = 1e-5
 _FIELDS = ("username", "email", "first_name", "last_name", "tenant_id")
 
@@ -43,6 +46,8 @@ class Account(Struct, eq=False):
     periods: list[Period]  # newest first
     user_id: str | None = None  # None: it has been deleted
     managed_by: str | None = None  # of a deleted one: the tenant whose admins could see it then
+    created_at: float = 0  # if that is known. No older entry is about it
+    was_admin: bool = False  # at any time
 
     @property
     def deleted_at(self) -> float:
@@ -74,22 +79,26 @@ class History:
         await state.catch_up()
         async for some in in_slices(list(state.view.users)):
             for user in some:
-                account = Account([Period(*(getattr(user, name) for name in _FIELDS))], user.id)
+                period = Period(*(getattr(user, name) for name in _FIELDS))
+                account = Account([period], user.id, created_at=user.created_at, was_admin=is_admin(user))
                 history.accounts.append(account)
                 history._holders[user.username] = account
         async for page in pages(state, "user."):
             for entry in page:
                 if entry.event in ("user.created", "user.updated", "user.deleted") and entry.target != ERASED:
-                    history._undo(entry)
+                    history._undo(entry, state.view)
+        for account in history.accounts:
+            account.periods[-1].since = max(account.periods[-1].since, account.created_at)
         return history
 
-    def _undo(self, entry: AuditEntry) -> None:
+    def _undo(self, entry: AuditEntry, view: View) -> None:
         """After a restore the trail has changes that the records have not, so the earlier name may be the known one."""
         known = [self._holders.pop(side["username"], None) for side in (entry.after, entry.before) if side]
-        account = next(filter(None, known), None)
+        account = next((one for one in known if one and one.created_at <= entry.at), None)
         if account is None:
-            account = Account([], managed_by=entry.tenant_id)
+            account = Account([], managed_by=entry.tenant_id, created_at=_creation_before(entry, view))
             self.accounts.append(account)
+        account.was_admin |= any(side.get("tenant_admin") or side.get("platform_admin") for side in sides_of(entry))
         if entry.after:
             if account.periods and account.periods[-1].username == entry.after["username"]:
                 account.periods[-1].since = entry.at
@@ -101,6 +110,9 @@ class History:
             account.periods.append(_period(entry.before, until=entry.at))
             self._holders[entry.before["username"]] = account
 
+    def of(self, user_id: str) -> Account | None:
+        return next((one for one in self.accounts if one.user_id == user_id), None)
+
     def deleted(self, name: str) -> list[Account]:
         """Those that ever had this username or email. The last to have it comes first."""
         gone = (account for account in self.accounts if account.user_id is None)
@@ -109,6 +121,16 @@ class History:
 
     def others(self, account: Account) -> Iterator[Period]:
         return (period for other in self.accounts if other is not account for period in other.periods)
+
+
+def _creation_before(deletion: AuditEntry, view: View) -> float:
+    """For an account that is erased a second time, after a restore: the entry of its creation has no name any more."""
+    fitting = (one for one in view.pending_erasures if one.username == deletion.target)
+    return next((one.created_at for one in fitting if 0 <= deletion.at - one.deleted_at <= LAG_SECONDS), 0)
+
+
+def sides_of(entry: AuditEntry) -> Iterator[dict[str, Any]]:
+    return filter(None, (entry.before, entry.after))
 
 
 def _names(side: dict[str, Any]) -> set[str]:

@@ -8,16 +8,14 @@ from urllib.parse import quote
 
 from msgspec.structs import replace
 
-from gatekeeper.core.leaving.history import Account, History, widened
+from gatekeeper.core.leaving.history import LAG_SECONDS, Account, History, sides_of, widened
 from gatekeeper.core.memory.entries import ERASED, as_a_word
 from gatekeeper.core.names import other_spellings
 from gatekeeper.stores.records import AuditEntry, HeldName, fold
 
-# Events whose target is no username, even if it reads like one.
-_NOT_OF_USERS = (
-    "tenant.", "service.", "route.", "group.", "role.", "farm.", "parcel.", "api_key.", "passkey.", "mail.",
-    "client_secret.",
-)  # fmt: skip
+# Only these events have a username for a target. Any other's target may read like one, for admins choose the names.
+_ABOUT_USERS = ("user.", "sign_in.", "session.", "second_factor.", "identity.", "invitation.")
+ABOUT_MAIL = ("mail.", "invitation.")
 _PERSONAL_FIELDS = ("username", "email", "first_name", "last_name", "invited_as", "subject", "name")
 
 
@@ -30,16 +28,18 @@ def names_of(history: History, account: Account, tenant_ids: tuple[str | None, .
     names, now = set(), time.time()
     others = list(history.others(account))
     taken = "\n".join(name for other in others for name in (other.username, *other.full_names))
-    rivals = {
+    namesakes = {
         name: [other for other in others if other.has(name)]
         for name in {name for period in account.periods for name in (period.username, period.email) if name}
     }
     for period in account.periods:
         since, until = period.since, min(period.until, now)
         for name in filter(None, (period.username, period.email)):
-            first, last = widened(since, period.until, rivals[name])
+            first, last = widened(since, period.until, namesakes[name])
             if name == period.username:
-                names.add(HeldName(name, first, min(last, now), is_target=True))
+                names.add(
+                    HeldName(name, max(first, since - LAG_SECONDS), min(last, until + LAG_SECONDS, now), is_target=True)
+                )
             if "@" in name:
                 names |= {HeldName(name, since, until), HeldName(name, first, min(last, now), tenant_ids)}
         words = (word for word in (period.username, *period.full_names) if not _pattern(word).search(taken))
@@ -59,10 +59,6 @@ def _pattern(name: str) -> re.Pattern[str]:
     return re.compile("|".join(map(as_a_word, forms)), re.IGNORECASE if _is_distinctive(name) else 0)
 
 
-def sides_of(entry: AuditEntry) -> Iterator[dict[str, Any]]:
-    return filter(None, (entry.before, entry.after))
-
-
 class Person:
     def __init__(self, user_id: str, names: Iterable[HeldName], addresses: Iterable[str] = ()) -> None:
         self.id = user_id
@@ -75,7 +71,7 @@ class Person:
             return self.id in user_ids
         if entry.event.startswith("invitation.") and any(side["email"] for side in sides_of(entry)):
             return False
-        return not entry.event.startswith(_NOT_OF_USERS) and self.had_username(entry.target, entry.at)
+        return entry.event.startswith(_ABOUT_USERS) and self.had_username(entry.target, entry.at)
 
     def had_username(self, text: str, at: float) -> bool:
         return any(name.is_target and name.text == text and name.since <= at <= name.until for name in self._names)
@@ -89,16 +85,30 @@ class Person:
             if is_there and not name.is_target and name.since <= at <= name.until:
                 yield name.text
 
-    def rewritten(self, page: list[AuditEntry]) -> list[AuditEntry]:
-        """Those of the entries that read differently without the person."""
-        return [new for entry in page if (new := self._erased_from(entry)) != entry]
+    def rewritten(self, page: list[AuditEntry], within: str | None) -> tuple[list[AuditEntry], bool]:
+        """Those of the entries that read differently without the person, and whether nothing of them is left.
 
-    def _erased_from(self, entry: AuditEntry) -> AuditEntry:
-        """Their id stays: it still tells their deeds from those of others, and leads to nobody."""
+        `within` is a tenant whose admin erases. No other trail changes then.
+        """
+        changed, is_complete = [], True
+        for entry in page:
+            new = erased = self._erased_from(entry)
+            if within and erased != entry:
+                new = self._erased_from(entry, only_certain=True) if entry.tenant_id == within else entry
+                is_complete &= new == erased
+            if new != entry:
+                changed.append(new)
+        return changed, is_complete
+
+    def _erased_from(self, entry: AuditEntry, only_certain: bool = False) -> AuditEntry:
+        """Their id stays: it still tells their deeds from those of others, and leads to nobody.
+
+        `only_certain` leaves a text or an address that merely equals theirs, as an admin can arrange for any.
+        """
         acted, is_subject = entry.actor_id == self.id, self.is_subject_of(entry)
         if acted:
             entry = replace(entry, actor=ERASED, address="")
-        elif entry.actor_id is None and (is_subject or entry.address in self._addresses):
+        elif entry.actor_id is None and (is_subject or (entry.address in self._addresses and not only_certain)):
             entry = replace(entry, address="")
         if is_subject:
             # A share names someone else too, who may by now have a former username of theirs.
@@ -107,6 +117,8 @@ class Person:
         if any("username" in side for side in sides_of(entry)):  # another user's
             return entry
         names = list(self._names_at(entry.at, entry.tenant_id, anywhere=acted))
+        if only_certain:
+            names = [one for one in names if "@" in one and entry.event.startswith(ABOUT_MAIL)]
         return self._without([one for one in names if _is_distinctive(one) or not any(sides_of(entry))], entry)
 
     def _without(self, names: list[str], entry: AuditEntry) -> AuditEntry:

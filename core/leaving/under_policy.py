@@ -10,7 +10,15 @@ from msgspec import Raw
 
 from gatekeeper.core.errors import BadGateway
 from gatekeeper.core.gateway import Gateway
-from gatekeeper.core.leaving.stock import CHANGED_HANDS, IN_USE, Key, Piece, Stock, as_array, refusal_in
+from gatekeeper.core.leaving.tenant_records import (
+    CHANGED_HANDS,
+    IN_USE,
+    Key,
+    Piece,
+    TenantRecords,
+    as_array,
+    refusal_in,
+)
 from gatekeeper.core.memory.draft import SYSTEM, Draft
 from gatekeeper.core.owners import answers, documents, embedded, ledger, tags
 from gatekeeper.core.owners.inventory import is_the_record
@@ -32,7 +40,7 @@ NOT_LISTED = "The service's list stops before it."
 STILL_THERE = "The service still lists it."
 
 
-class PolicyStock(Stock):
+class PolicyRecords(TenantRecords):
     def __init__(self, gateway: Gateway, service: Service, tenant_id: str, admin: User) -> None:
         """The service is asked in the admin's name."""
         super().__init__(service, tenant_id)
@@ -62,6 +70,11 @@ class PolicyStock(Stock):
         return not is_compared or is_the_record(
             self._view, self.service, collection, owner.fingerprint, record or Raw()
         )
+
+    def _is_still_own(self, collection: Collection, record_id: str, record: Raw | None) -> bool:
+        """One that has left the list since it was found cannot be told from a new record with its number."""
+        has_left = record is None and collection.fingerprint and self._policy.list_of(collection)
+        return not has_left and self._is_own(collection, record_id, record)
 
     async def _listed(self, lists: Lists, collection: Collection) -> tuple[Records, bool]:
         """The objects that hold the ids, and whether those are all. With no list, the tenant's are read one by one."""
@@ -136,7 +149,7 @@ class PolicyStock(Stock):
 
     # The three steps
 
-    async def take(self) -> None:
+    async def find(self) -> None:
         has_routes = bool(self._view.routes.where(service_id=self.service.id))
         for collection in self._in_order():
             references = self._references(collection)
@@ -195,7 +208,7 @@ class PolicyStock(Stock):
         async for some in in_slices(list(self.own[collection.name])):
             for record_id in (one for one in some if (collection.name, one) not in self.unfetched):
                 parts, record = {"id": Raw(msgspec.json.encode(record_id))}, listed.get(record_id)
-                if not (record or read) or not self._is_own(collection, record_id, record):
+                if not (record or read) or not self._is_still_own(collection, record_id, record):
                     self.unfetched[collection.name, record_id] = CHANGED_HANDS
                     continue
                 if record and listing and listing.shows:
@@ -207,7 +220,8 @@ class PolicyStock(Stock):
                         continue
                     subjects = (read.shows,) if read.shows else ()
                     parts["read"] = await self._without_others(reply.body or b"null", subjects, read.embeds)
-                yield tags.removed(msgspec.json.encode(parts))
+                self.note_content((collection.name, record_id), content := msgspec.json.encode(parts))
+                yield tags.removed(content)
 
     async def _without_others(self, body: bytes, subjects: tuple[Mention, ...], embeds: tuple[Mention, ...]) -> Raw:
         def sees(collection: Collection, record_id: str | None, _: Raw) -> bool:
@@ -219,6 +233,7 @@ class PolicyStock(Stock):
     async def _files(self, lists: Lists, collection: Collection, read: Rule) -> AsyncIterator[Piece]:
         for record_id in self.own[collection.name]:
             if reply := await self._read(lists, read, collection, record_id):
+                self.note_content((collection.name, record_id), reply.body)
                 suffix = ".pdf" if reply.body.startswith(b"%PDF") else ""
                 yield Piece(f"{collection.name}/{quote(record_id, safe='').replace('.', '%2E')}{suffix}", reply.body)
 
@@ -251,7 +266,7 @@ class PolicyStock(Stock):
                     else:
                         sent.add(record_id)
                         self.deleted[collection.name] += 1
-                await self._settle(lists, collection, owners, sent)
+                await self._forget_deleted(lists, collection, owners, sent)
 
     async def _delete(
         self,
@@ -266,13 +281,13 @@ class PolicyStock(Stock):
         for child in self._policy.children_of(collection):
             if await lists.of(child, record_id):
                 return IN_USE
-        if not self._is_own(collection, record_id, listed.get(record_id)):
+        if not self._is_still_own(collection, record_id, listed.get(record_id)):
             return CHANGED_HANDS
         confirm()
         status = (await self._ask(lists, rule, collection, record_id)).status
         return "" if status < 300 else refusal_in(status, f"{rule.method} {rule.path}")
 
-    async def _settle(
+    async def _forget_deleted(
         self, lists: Lists, collection: Collection, owners: dict[str, Owner | None], sent: set[str]
     ) -> None:
         """An owner goes only once its record has, for it is what hides the record. So do those that a failure left."""

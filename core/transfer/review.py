@@ -66,7 +66,22 @@ def _clients(restored: Succession) -> Iterator[str]:
         yield "ID tokens have the backup's key. If that was revoked since: gatekeeper keys rotate --id-tokens --revoke"
 
 
-CHECKS: list[Callable[[Succession], Iterator[str]]] = [_kept_owners, _services, _records_since, _doubts, _clients]
+def _erased(restored: Succession) -> Iterator[str]:
+    again = "Erase each again: gatekeeper user erase NAME --yes"
+    if restored.erased:
+        yield f"Erased users who are back, with all their access: {', '.join(sorted(restored.erased))}. {again}"
+    elif not restored.is_later:
+        yield f"Any users who were erased after the backup are back. {again}"
+
+
+CHECKS: list[Callable[[Succession], Iterator[str]]] = [
+    _erased,
+    _kept_owners,
+    _services,
+    _records_since,
+    _doubts,
+    _clients,
+]
 
 
 def lines(restored: Succession) -> list[str]:

@@ -22,11 +22,13 @@ from gatekeeper.stores.records import (
     Certificate,
     ClientSecret,
     Doubt,
+    Erasure,
     Farm,
     IdTokenKey,
     Owner,
     Ownership,
     Parcel,
+    PendingErasure,
     Reading,
     Record,
     Route,
@@ -67,6 +69,7 @@ class Succession:
         self.overruled = 0  # its owners that the backup's outrank
         self.serviceless: Counter[str] = Counter()  # its owners, by the id of a service that the backup lacks
         self.doubted: list[str] = []  # collections
+        self.erased: list[str] = []  # by username: those whom the replaced store had erased, and the backup has
         self._held.pop(Authorization.kind, None)  # its codes and refresh tokens may have been spent since
         if self.is_later and IdTokenKey.kind in self._old:  # the backup's may have been revoked
             self._held[IdTokenKey.kind] = self._old[IdTokenKey.kind]
@@ -123,6 +126,12 @@ class Succession:
                     self._keep(record)
             case ClientSecret() if any(client.id == record.id for client in self.clients()):  # which has the newer one
                 self._keep(record)
+            case Erasure() if self.has(User, record.id):  # kept, so that the next restore tells of them too
+                self._held.setdefault(record.kind, {})[record.id] = replace(record, finished=True)
+                self._held.get(PendingErasure.kind, {}).pop(record.id, None)
+                self.erased.append(getattr(self._held[User.kind][record.id], "username", record.id))
+            case Erasure() | PendingErasure() if self.is_later and not self.has(User, record.id):
+                self._held.setdefault(record.kind, {}).setdefault(record.id, record)
             case Certificate():  # the authority is not turned back either, and limits how many it issues
                 held = self._held.setdefault(record.kind, {})
                 if record.not_after >= getattr(held.get(record.id), "not_after", 0):

@@ -59,7 +59,7 @@ class TenantRecordsHandler(ApiHandler):
         """Count the tenant's records in every service, and name those that could not be deleted."""
         from gatekeeper.core.leaving import departure
 
-        self.reply(await departure.survey(self.gateway, self.actor, tenant_id))
+        self.reply(await departure.count_records(self.gateway, self.actor, tenant_id))
 
 
 class DownloadHandler(ApiHandler):

@@ -17,7 +17,7 @@ from tests.leaving.conftest import trail
 from tests.support import meddling
 from tests.support.mongod import on_both_stores
 from tests.support.sister_services import Behind
-from tests.support.world import id_of
+from tests.support.world import CALENDAR, id_of
 
 ROWS = [{"dataset_id": "soil", "date": "2026-05-01", "rain": 1}]
 
@@ -171,3 +171,23 @@ async def test_a_deletion_that_stops_goes_on_and_takes_nothing_along(world):
     world.records.delete(late)
     page = await console.post(url, step="delete", code=f" {departure.code.upper()}")
     assert "Deleted 4 records. None is left." in page.text and sold in world.records.rows
+
+
+async def test_a_record_that_was_edited_after_the_download_stays(world, cleanup):
+    behind = await Behind.start(world, "pdm", cleanup)
+    pests, pdm = await behind.as_("olives_admin"), behind.service
+    fig, plum = [(await pests.post("crop/", {"name": name})).json["id"] for name in ("fig", "plum")]
+    goat, hen = world.plant("FarmAnimals", "a1", name="goat"), world.plant("FarmAnimals", "a2")
+    departure = await Departure.prepare(world)
+    await departure.set_active(False)
+    await departure.download()
+    pdm.crops[fig]["description"] = "edited"
+    edit = await departure.admin.patch(f"{CALENDAR}FarmAnimals/{goat}/", {"name": "edited"})
+    assert edit.status == 200
+
+    report = (await departure.delete()).json
+    changed = {one["id"] for one in report["staying"] if "changed since the download" in one["reason"]}
+    assert changed == {str(fig), goat}
+    assert (fig in pdm.crops, plum in pdm.crops) == (goat in world.records.rows, hen in world.records.rows) == (1, 0)
+    assert "".join((await departure.download()).values()).count("edited") == 2
+    assert (await departure.delete()).json["staying"] == [] and goat not in world.records.rows

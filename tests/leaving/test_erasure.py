@@ -1,7 +1,9 @@
 """An erased person is nowhere in the store, and everyone else is as they were."""
 
 import asyncio
+import sqlite3
 import subprocess
+from contextlib import closing
 from pathlib import Path
 
 import pymongo
@@ -22,8 +24,11 @@ from tests.support.mongod import on_both_stores
 from tests.support.stores import put
 
 
-def raw(store_url):
-    """All that the store has: every document of every collection, or each byte of the files."""
+def raw(store_url, in_rows=False):
+    """All that the store has: every document of every collection, or each byte of the files, or each row."""
+    if store_url.startswith("sqlite") and in_rows:
+        with closing(sqlite3.connect(store_url.removeprefix("sqlite:///"))) as db:
+            return "".join(db.iterdump())
     if store_url.startswith("sqlite"):
         path = Path(store_url.removeprefix("sqlite:///"))
         # By another process: closing a file here would drop the locks of this one's connections.
@@ -35,8 +40,8 @@ def raw(store_url):
         return repr([list(db[name].find()) for name in db.list_collection_names()])
 
 
-async def traces(store_url):
-    text = (await asyncio.to_thread(raw, store_url)).lower()
+async def traces(store_url, in_rows=False):
+    text = (await asyncio.to_thread(raw, store_url, in_rows)).lower()
     return [trace for trace in TRACES if trace in text]
 
 
@@ -117,8 +122,9 @@ async def test_a_user_who_was_deleted_earlier_is_erased_by_a_former_name_and_by_
     assert (await strangers.post("/api/admin/audit/erase/", {"name": "mkowalczyk"})).status == 404
     assert (await office.post("/admin/audit/erase/", username="olives_admin")).status == 404
     assert "is erased" in (await office.post("/admin/audit/erase/", username="MKowalczyk")).notice
-    assert await traces(store_url) == []
     assert (await office.post("/admin/audit/erase/", username="mpapad")).status == 404
+    assert (await (await world.client("admin")).post("/api/admin/audit/erase/", {"name": "mpapad"})).status == 204
+    assert await traces(store_url, in_rows=True) == []
 
 
 async def test_the_names_that_a_restore_has_undone_are_erased_too(world):
@@ -135,9 +141,9 @@ async def test_the_names_that_a_restore_has_undone_are_erased_too(world):
 
 @pytest.mark.parametrize(("step", "by_itself"), [("audit", False), ("rewrite_audit", True), ("compact", False)])
 async def test_an_erasure_that_was_cut_off_is_finished(world, store_url, monkeypatch, step, by_itself):
-    user_id, store, office = await live(world), world.gateway.state.store, await signed_in(world, "olives_admin")
+    user_id, store, office = await live(world), world.gateway.state.store, await signed_in(world, "admin")
 
-    async def fail(*arguments):
+    async def fail(*arguments, **options):
         if step == "rewrite_audit":  # in part, and the entries that tell her names first
             await type(store).rewrite_audit(store, [one for one in arguments[0] if one.event.startswith("user.")])
         raise UnavailableError("The disk is full.")
@@ -154,7 +160,7 @@ async def test_an_erasure_that_was_cut_off_is_finished(world, store_url, monkeyp
         await chores.finish_erasures(world.gateway)
     else:
         assert (await office.post("/admin/audit/erase/", username="mpapad")).status == 302
-    assert await traces(store_url) == [] and [one.finished for one in world.view.erasures] == [True]
+    assert await traces(store_url, in_rows=True) == [] and [one.finished for one in world.view.erasures] == [True]
 
 
 async def test_mails_that_wait_are_neither_sent_nor_noted_and_nobody_erases_themselves(world, server, store_url):
@@ -172,4 +178,40 @@ async def test_mails_that_wait_are_neither_sent_nor_noted_and_nobody_erases_them
     server.awake.set()
     await mailer.finish()
     assert [mail.recipients for mail in server.mails] == [["someone@example.org"]]
-    assert await traces(store_url) == [] and await trail(world, text="mail.sent gateway someone@")
+    assert await traces(store_url, in_rows=True) == [] and await trail(world, text="mail.sent gateway someone@")
+
+
+@on_both_stores
+async def test_a_restore_names_the_erased_whom_it_brings_back(world, tmp_path):
+    store, admin = world.gateway.state.store, await world.client("admin")
+    namesake = await world.change(users.create, {"username": "anna", "last_name": "Namesake"})
+    await world.change(users.delete, namesake.id)
+    anna = await world.change(users.create, {"username": "anna", "last_name": "Berg"})
+    await backup.write(store, tmp_path / "saved")
+    assert (await admin.post(f"/api/admin/users/{anna.id}/erase/")).status == 204
+    for _ in range(2):
+        restored = await backup.restore(store, backup.read(tmp_path / "saved"), True)
+        assert [line for line in restored.to_review if "erase" in line and "anna" in line]
+    await world.gateway.state.catch_up()
+    assert (await admin.post(f"/api/admin/users/{anna.id}/erase/")).status == 204
+    text = repr(await trail(world))
+    assert ("Berg" in text, "Namesake" in text) == (False, True)
+
+
+async def test_only_the_command_writes_the_sqlite_file_anew(world, store_url):
+    path, user = store_url.removeprefix("sqlite:///"), await world.change(users.create, {"username": "mpapad"})
+    with closing(sqlite3.connect(path, isolation_level=None)) as db:
+        version = db.execute("PRAGMA schema_version").fetchall()  # which VACUUM raises
+        assert (await (await world.client("admin")).post(f"/api/admin/users/{user.id}/erase/")).status == 204
+        assert db.execute("PRAGMA schema_version").fetchall() == version
+        assert "mpapad" not in await asyncio.to_thread(raw, store_url + "-wal")
+        assert db.execute("SELECT count(*) FROM audit WHERE instr(body, 'mpapad')").fetchall() == [(0,)]
+
+        db.execute("BEGIN")  # a long reader keeps the log from being emptied, which must not hold up writes
+        db.execute("SELECT * FROM head").fetchall()
+        await world.change(users.create, {"username": "earlier"})
+        compacting = asyncio.ensure_future(world.gateway.state.store.compact())
+        await world.change(users.create, {"username": "meanwhile"})
+        assert not compacting.done()
+        db.execute("COMMIT")
+        await compacting

@@ -2,6 +2,7 @@
 
 from gatekeeper.core.auth.receipts import Submission
 from gatekeeper.core.directory import tenants
+from gatekeeper.core.directory.authority import Authority
 from gatekeeper.core.errors import BadGateway, Invalid, Refusal
 from gatekeeper.core.leaving.report import WHAT_STAYS, DepartureReport, StayingRecord
 from gatekeeper.handlers.base import Access
@@ -12,7 +13,11 @@ from gatekeeper.handlers.pages.widgets import Cell, Field, Row
 
 STAYING_SHOWN = 50
 _ERASES = "Their names, emails and network addresses go from the audit trail. This cannot be undone."
-_ERASED = f"The user is erased. {WHAT_STAYS}"
+_ELSEWHERE = "Any entries outside your tenant's trail, or not clearly about them, are left to a platform admin."
+
+
+def _what_stays(authority: Authority) -> str:
+    return WHAT_STAYS if authority.platform else f"{_ELSEWHERE} {WHAT_STAYS}"
 
 
 class ErasePage(UserStep):
@@ -22,10 +27,14 @@ class ErasePage(UserStep):
         user, back = self.subject(user_id)
         if self.sent("confirmed"):
             await erasure.erase(self.gateway, self.actor, user.id)
-            self.go("/admin/users/", _ERASED)
+            self.go("/admin/users/", f"The user is erased. {_what_stays(self.authority)}")
         else:
             await self.gateway.state.preview(self.actor, erasure.begin, user.id)
-            notes = ["Their account is deleted, with its grants, sessions and keys.", _ERASES, WHAT_STAYS]
+            notes = [
+                "Their account is deleted, with its grants, sessions and keys.",
+                _ERASES,
+                _what_stays(self.authority),
+            ]
             ask(self, Question(f"Erase {user.username}?", "Erase", back, notes))
 
 
@@ -33,15 +42,21 @@ class EraseDeletedPage(FormPage):
     access = Access.ADMIN
 
     async def show(self, *path: str) -> None:
+        from gatekeeper.core.leaving import erasure
+
+        intro = f"{_ERASES} {_what_stays(self.authority)}"
+        waiting = [", ".join(erasure.names_in(one)) for one in self.view.pending_erasures if not one.by_platform]
+        if waiting and self.authority.platform:
+            intro += f" Tenant admins have left these to you, with all the names that would go: {'; '.join(waiting)}."
         hint = "Whoever has that name now is left alone. This also finishes an erasure that was cut off."
         field = Field("username", "Their username or email", hint=hint, required=True)
-        self.show_form("Erase a deleted user", [field], "Erase", "/admin/audit/", f"{_ERASES} {WHAT_STAYS}")
+        self.show_form("Erase a deleted user", [field], "Erase", "/admin/audit/", intro)
 
     async def submit(self, *path: str) -> None:
         from gatekeeper.core.leaving import erasure
 
         await erasure.erase_deleted(self.gateway, self.actor, self.sent("username"))
-        self.go("/admin/audit/", _ERASED)
+        self.go("/admin/audit/", f"The user is erased. {_what_stays(self.authority)}")
 
 
 class DeparturePage(FormPage):
@@ -57,7 +72,7 @@ class DeparturePage(FormPage):
 
         tenant, report = self.authority.find(self.view.tenants, path[0]), self.outcome
         try:
-            report = report or await departure.survey(self.gateway, self.actor, tenant.id)
+            report = report or await departure.count_records(self.gateway, self.actor, tenant.id)
         except BadGateway as error:
             self.rejection = self.rejection or error
         counts, staying = (report.collections, report.staying) if report else ([], [])

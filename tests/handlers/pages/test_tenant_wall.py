@@ -169,6 +169,8 @@ class Wall:
                 return (
                     record.tenant_id == self.olives and not raised and all(ours("group", i) for i in record.group_ids)
                 )
+            case "pending_erasure":  # what is left to a platform admin
+                return ours("user", record.id)
             case "group" | "erasure" | "invitation":
                 return record.tenant_id == self.olives
             case "tenant":

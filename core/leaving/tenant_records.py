@@ -1,5 +1,6 @@
 """What one service holds of a departing tenant, whichever engine knows whose its records are."""
 
+import hashlib
 from collections import Counter
 from collections.abc import AsyncIterator, Callable
 from typing import NamedTuple
@@ -7,6 +8,7 @@ from typing import NamedTuple
 from gatekeeper.core.errors import BadGateway
 from gatekeeper.stores.records import Service
 
+CHECKSUM_BYTES = 6
 IN_USE = "Records that stay depend on it."
 CHANGED_HANDS = "It is no longer this tenant's."
 
@@ -20,6 +22,10 @@ class Piece(NamedTuple):
     data: bytes
 
 
+def checksum(data: bytes) -> bytes:
+    return hashlib.blake2b(data, digest_size=CHECKSUM_BYTES).digest()
+
+
 def refusal_in(status: int, request: str) -> str:
     """Why one record cannot be had or deleted. Raises for a status that is about the whole service."""
     if status in (401, 403, 408, 429) or status > 501:
@@ -27,7 +33,7 @@ def refusal_in(status: int, request: str) -> str:
     return f"The service answered {status}."
 
 
-class Stock:
+class TenantRecords:
     """Only ids are kept. The records themselves pass through, one list at a time."""
 
     def __init__(self, service: Service, tenant_id: str) -> None:
@@ -36,21 +42,26 @@ class Stock:
         self.own: dict[str, dict[str, None]] = {}  # ids by collection, in the order in which to delete
         self.unfetched: dict[Key, str] = {}  # with the reason. They are never deleted
         self.kept: dict[Key, str] = {}  # these can be downloaded, but not deleted
+        self.checksums: dict[Key, bytes] = {}  # of what `contents` has given of each
         self.deleted: Counter[str] = Counter()
         self.uses: dict[Key, list[Key]] = {}  # what each of its own names
         self.used_by_others: set[Key] = set()
 
-    async def take(self) -> None:
+    async def find(self) -> None:
         """Find the tenant's records. This and the next two raise BadGateway if the service is down."""
         raise NotImplementedError
 
     def contents(self) -> AsyncIterator[Piece]:
-        """It may add to `unfetched`."""
+        """It notes each record's content, and may add to `unfetched`."""
         raise NotImplementedError
 
     async def delete(self, confirm: Callable[[], object]) -> None:
         """All but those that stay, to which it may add. `confirm` is called just before each."""
         raise NotImplementedError
+
+    def note_content(self, key: Key, data: bytes) -> None:
+        """It adds to what has been noted of that record."""
+        self.checksums[key] = checksum(self.checksums.get(key, b"") + data)
 
     def keys(self) -> list[Key]:
         return [(collection, one) for collection, ids in self.own.items() for one in ids]
