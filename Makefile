@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-SOURCE := commands core handlers stores upstream
+SOURCE := commands core handlers moved.py stores upstream
 
 .PHONY: run demo test lint translations faults fuzz bench wheel binary
 

@@ -2,9 +2,7 @@
 
 import os
 import sys
-from importlib import import_module
 from importlib.machinery import ModuleSpec
-from types import ModuleType
 
 __version__ = "0.2.0"
 
@@ -12,23 +10,16 @@ __version__ = "0.2.0"
 # gatekeeper.stores and so on: in a checkout exactly as in the wheel.
 __path__ = [os.path.dirname(os.path.abspath(__file__))]
 
-# Modules that a release offered under another name. Old imports go on working.
-MOVED = {
-    "gatekeeper.core.farms.replies": "gatekeeper.core.wall.replies",
-}
-
 
 class _MovedModules:
     """Python asks it last, and so only about modules that are not there."""
 
     def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
-        return ModuleSpec(name, self) if name in MOVED else None  # type: ignore[arg-type]
+        if not name.startswith(("gatekeeper.core.", "gatekeeper.handlers.")):
+            return None
+        from gatekeeper.moved import spec_for
 
-    def create_module(self, spec: ModuleSpec) -> None:
-        return None
-
-    def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = import_module(MOVED[module.__name__])
+        return spec_for(name)
 
 
 sys.meta_path.append(_MovedModules())

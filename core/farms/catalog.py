@@ -14,7 +14,6 @@ from gatekeeper.core.farms.costs import Costs
 from gatekeeper.core.farms.doubts import Doubts
 from gatekeeper.core.farms.farmcalendar import Kind, Placement, UnreadableError
 from gatekeeper.core.farms.homes import Homes
-from gatekeeper.core.farms.rotation import Rotation
 from gatekeeper.core.farms.source import Source
 from gatekeeper.core.farms.sync import Sync
 from gatekeeper.core.farms.witnesses import Witnesses
@@ -22,6 +21,7 @@ from gatekeeper.core.memory.draft import SYSTEM, Draft
 from gatekeeper.core.memory.state import State
 from gatekeeper.core.settings.schema import Settings
 from gatekeeper.core.urls import addresses
+from gatekeeper.core.wall.fair_queue import Rotation
 from gatekeeper.stores.records import Route
 from gatekeeper.upstream.client import PooledClient
 

@@ -6,8 +6,8 @@ from collections.abc import Hashable
 from msgspec import Struct, field
 
 from gatekeeper.core.farms.farmcalendar import Kind
-from gatekeeper.core.farms.rotation import Rotation
 from gatekeeper.core.farms.survey import Survey
+from gatekeeper.core.wall.fair_queue import Rotation
 
 # Measured with FarmCalendar on PostgreSQL.
 ACTIVITY_SECONDS = 0.001

@@ -7,7 +7,7 @@ from urllib.parse import quote
 from msgspec import Raw
 
 from gatekeeper.core.access.decision import ACTION_OF
-from gatekeeper.core.errors import Forbidden, Hidden, Refusal
+from gatekeeper.core.errors import Forbidden, Hidden
 from gatekeeper.core.farms import envelopes, farmcalendar, reading
 from gatekeeper.core.farms.borrowing import Borrowing
 from gatekeeper.core.farms.catalog import root_url
@@ -21,10 +21,9 @@ from gatekeeper.core.registry.router import Match
 from gatekeeper.core.settings.schema import LimitSettings
 from gatekeeper.core.urls import paths
 from gatekeeper.core.wall.replies import Reply, asking_for, failure, harmless
-from gatekeeper.core.wall.sending import refusal_for, reply_to
+from gatekeeper.core.wall.sending import Sender, refusal_for
 from gatekeeper.upstream.answer import Headers
 from gatekeeper.upstream.client import PooledClient
-from gatekeeper.upstream.exchange import Exchange
 
 
 class ScopedRead:
@@ -46,16 +45,13 @@ class ScopedRead:
         `place` is the one that the client asks for, for a new record.
         """
         self._place = place
-        self._client = client
         self._limits = limits
         self._judge = judge
         self._match = match
         self._method = method
         self._query = query
         self._headers = headers
-        self._exchanges: list[Exchange] = []  # under way
-        self._abandoned = False
-        self.written = False  # a write has been forwarded: from then on it is seen through, whatever happens
+        self._sender = Sender(client, match.upstream.origin, limits.scoped_answer_bytes)
         self.is_write = ACTION_OF[method] != "view"
         self._unchecked = judge.caller().user.platform_admin
         try:
@@ -74,12 +70,12 @@ class ScopedRead:
         root = root_url(self._match.upstream, self._resource)
         return self._judge.catalog.source_at(root, self._header("Authorization"))
 
+    @property
+    def written(self) -> bool:
+        return self._sender.written
+
     def abandon(self) -> None:
-        """Nobody waits for the answer any more."""
-        self._abandoned = True
-        if not self.written:
-            for exchange in self._exchanges:
-                exchange.close()
+        self._sender.abandon()
 
     # Reading
 
@@ -183,16 +179,8 @@ class ScopedRead:
         return quote("/".join((*self._resource.root, path)))
 
     async def _exchange(self, method: str, path: str, query: str, accept: str, body: bytes) -> Reply:
-        if self._abandoned and not self.written:
-            raise Refusal("The request ended before it was forwarded.")
-        upstream = self._match.upstream
-        target = f"{upstream.path}/{path}/{query and '?'}{query}"
-        exchange = self._client.exchange(upstream.origin, method, target, asking_for(accept, self._headers), body)
-        self._exchanges.append(exchange)
-        try:
-            reply = await reply_to(exchange, self._limits.scoped_answer_bytes)
-        finally:
-            self._exchanges.remove(exchange)
+        target = f"{self._match.upstream.path}/{path}/{query and '?'}{query}"
+        reply = await self._sender.send(method, target, asking_for(accept, self._headers), [body], len(body))
         if method != "HEAD":
             reply.headers = harmless(reply.headers)
         return reply

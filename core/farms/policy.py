@@ -15,10 +15,10 @@ from gatekeeper.core.farms.fetching import ScopedRead
 from gatekeeper.core.farms.judge import Judge
 from gatekeeper.core.farms.recording import Recorder
 from gatekeeper.core.farms.source import open_large
-from gatekeeper.core.farms.turns import Turns, Writer
 from gatekeeper.core.farms.writing import Fields, Stored, WriteCheck
 from gatekeeper.core.memory.draft import Actor
 from gatekeeper.core.pacing import parsed
+from gatekeeper.core.wall.locks import Turns, Writer
 from gatekeeper.core.wall.replies import Reply as Reply
 from gatekeeper.core.wall.replies import failure
 from gatekeeper.core.wall.sending import refusal_for
@@ -136,15 +136,14 @@ class ScopedRequest(ScopedRead):
                 try:
                     confirm()
                     writer.confirm(deletes=self._method == "DELETE")
-                    if self._abandoned:
-                        raise Refusal("The request ended before its write was forwarded.")
+                    self._sender.require_client()
                 except Refusal:
                     await recorder.void()
                     raise
                 return await self._forward(recorder, body)
 
     async def _forward(self, recorder: Recorder, body: bytes) -> Reply:
-        self.written, status = True, 0
+        self._sender.written, status = True, 0
         try:
             reply = await self._send(self._method, body)
             status = reply.status

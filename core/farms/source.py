@@ -9,8 +9,10 @@ from msgspec import Raw
 from gatekeeper.core.farms import envelopes, farmcalendar
 from gatekeeper.core.farms.farmcalendar import Kind, Placement, UnreadableError
 from gatekeeper.core.pacing import breathe, in_slices, parsed
-from gatekeeper.core.wall.sending import refusal_for
+from gatekeeper.core.wall.replies import Reply
+from gatekeeper.core.wall.sending import ask, refusal_for
 from gatekeeper.upstream.client import PooledClient
+from gatekeeper.upstream.connection import origin_and_target
 from gatekeeper.upstream.errors import UpstreamError
 
 LARGE_BYTES = 4 * 1024 * 1024
@@ -64,28 +66,24 @@ class Source:
 
     async def delete(self, *segments: str) -> int:
         """The answer's status."""
-        url, headers = self._request(segments)
-        try:
-            return (await self._client.fetch(url, method="DELETE", headers=headers, raise_error=False)).code
-        except UpstreamError as error:
-            raise refusal_for(error, self._limit) from error
+        return (await self._ask("DELETE", self._url(segments))).status
 
-    def _request(self, segments: Sequence[str]) -> tuple[str, dict[str, str]]:
-        url = self._root + "".join(f"{quote(segment, safe='')}/" for segment in segments)
-        return url, {"Authorization": self._authorization, "Accept": farmcalendar.JSON, "Accept-Encoding": "identity"}
+    def _url(self, segments: Sequence[str]) -> str:
+        return self._root + "".join(f"{quote(segment, safe='')}/" for segment in segments)
+
+    async def _ask(self, method: str, url: str) -> Reply:
+        origin, target = origin_and_target(url)
+        return await ask(self._client, origin, method, target, self._authorization, farmcalendar.JSON, self._limit)
 
     async def _get(self, segments: Sequence[str], **filters: str) -> envelopes.Envelope | None:
-        url, headers = self._request(segments)
+        url = self._url(segments)
+        reply = await self._ask("GET", f"{url}?{urlencode({'format': 'json', **filters})}")
+        if reply.status == 404:
+            return None
+        if reply.status != 200:
+            hint = "; does it have the gateway's signing key?" if reply.status in (401, 403) else ""
+            raise refusal_for(UpstreamError(f"{url} answered {reply.status}{hint}"))
         try:
-            query = urlencode({"format": "json", **filters})
-            response = await self._client.fetch(f"{url}?{query}", headers=headers, raise_error=False)
-            if response.code == 404:
-                return None
-            if response.code != 200:
-                hint = "; does it have the gateway's signing key?" if response.code in (401, 403) else ""
-                raise UpstreamError(f"{url} answered {response.code}{hint}")
-            return await open_large(response.body)
-        except UpstreamError as error:
-            raise refusal_for(error, self._limit) from error
+            return await open_large(reply.body)
         except UnreadableError as error:
             raise refusal_for(UnreadableError(f"{url} is {error}")) from error

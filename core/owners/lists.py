@@ -7,7 +7,6 @@ from urllib.parse import quote, urlencode
 
 from msgspec import Raw
 
-from gatekeeper.core import bodies
 from gatekeeper.core.errors import BadGateway, Refusal
 from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.memory.draft import SYSTEM
@@ -18,7 +17,7 @@ from gatekeeper.core.policies.pointers import Pointer
 from gatekeeper.core.policies.rules import Collection, Policy, Rule
 from gatekeeper.core.urls.addresses import Upstream
 from gatekeeper.core.wall.replies import Reply
-from gatekeeper.core.wall.sending import refusal_for, reply_to
+from gatekeeper.core.wall.sending import ask, refusal_for
 from gatekeeper.stores.records import Service
 from gatekeeper.upstream.errors import UpstreamError
 
@@ -45,8 +44,7 @@ class Lists:
         self._gateway = gateway
         self._service = service
         self._policy = policy
-        accept = screening.accept_of(policy)
-        self._headers = [("Authorization", authorization), ("Accept", accept), ("Accept-Encoding", "identity")]
+        self._authorization = authorization
         self._near = near
         self._incomplete: set[Collection] = set()
 
@@ -102,9 +100,9 @@ class Lists:
         """`body` is JSON, and `takes` its media type if that is not the usual one."""
         upstream = self._upstream(method, path)
         target = f"{upstream.path}/{path}{query and '?'}{query}"
-        headers = [*self._headers, ("Content-Type", takes or bodies.JSON)] if body else self._headers
-        exchange = self._gateway.client.exchange(upstream.origin, method, target, headers, body)
-        return await reply_to(exchange, self._gateway.settings.limits.scoped_answer_bytes)
+        client, limit = self._gateway.client, self._gateway.settings.limits.scoped_answer_bytes
+        accept = screening.accept_of(self._policy)
+        return await ask(client, upstream.origin, method, target, self._authorization, accept, limit, body, takes)
 
     def is_cut(self, collection: Collection, count: int) -> bool:
         rule = self._policy.list_of(collection)

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from gatekeeper.core import bodies
 from gatekeeper.core.access.sight import ANYWHERE
-from gatekeeper.core.errors import BadGateway, Hidden, Refusal
+from gatekeeper.core.errors import BadGateway, Hidden
 from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.memory.draft import SYSTEM, Actor
 from gatekeeper.core.owners import answers, pages, screening, tags
@@ -22,10 +22,9 @@ from gatekeeper.core.registry.router import Match
 from gatekeeper.core.wall.interface import Rewrite
 from gatekeeper.core.wall.judge import Judge
 from gatekeeper.core.wall.replies import Reply, asking_for, harmless
-from gatekeeper.core.wall.sending import reply_to
+from gatekeeper.core.wall.sending import Sender
 from gatekeeper.stores.records import TAG
 from gatekeeper.upstream.answer import Headers
-from gatekeeper.upstream.exchange import Exchange
 
 
 def _may_show_any_farm(policy: Policy, rule: Rule) -> bool:
@@ -39,8 +38,6 @@ def _may_show_any_farm(policy: Policy, rule: Rule) -> bool:
 
 class PolicyRequest(CheckedRequest):
     body_setting = "judged_write_bytes"
-    _exchange: Exchange | None = None
-    _abandoned = False
 
     def __init__(
         self,
@@ -66,16 +63,18 @@ class PolicyRequest(CheckedRequest):
         self.is_list = self._filters and rule.shows_list
         if guard.user.platform_admin and guard.action == "view" and _may_show_any_farm(self._policy, rule):
             judge.note_shown([ANYWHERE])
-        self.written = False  # it has been forwarded: from then on it is seen through, whatever happens
+        self._sender = Sender(gateway.client, match.upstream.origin, gateway.settings.limits.scoped_answer_bytes)
+
+    @property
+    def written(self) -> bool:
+        return self._sender.written
 
     @property
     def reads_for_url(self) -> bool:
         return False
 
     def abandon(self) -> None:
-        self._abandoned = True
-        if self._exchange is not None and not self.written:
-            self._exchange.close()
+        self._sender.abandon()
 
     async def read(self, relocate: Callable[[str], str]) -> Reply:
         return await self.write(SYSTEM, b"")
@@ -168,24 +167,12 @@ class PolicyRequest(CheckedRequest):
     async def _send(self, query: str | None = None) -> Reply:
         inputs, length = self._inputs, await self._inputs.length()
         self.confirm()
-        if self._abandoned and not self.written:
-            raise Refusal("The request ended before it was forwarded.")
+        self._sender.require_client()
         edited = [(one.collection, owners) for one in self._edited if (owners := self._owners_at(one))]
-        self.written = self.is_write
-        is_large = length > SLICE_BYTES
-        exchange = self._exchange = self._gateway.client.exchange(
-            self._match.upstream.origin,
-            "GET" if self._method == "HEAD" else self._method,
-            self._target(inputs.query if query is None else query),
-            self._outgoing(),
-            None if is_large else b"".join(inputs.pieces()),
-            length if is_large else None,
-        )
-        if self.is_write:
-            exchange.send_once()
-        limit = self._gateway.settings.limits.scoped_answer_bytes
+        self._sender.written = self.is_write
+        method, target = self._method.replace("HEAD", "GET"), self._target(inputs.query if query is None else query)
         try:
-            return await reply_to(exchange, limit, inputs.pieces() if is_large else None)
+            return await self._sender.send(method, target, self._outgoing(), inputs.pieces(), length, self.is_write)
         finally:  # a write that fails may have taken effect
             for collection, owners in edited:
                 await self._upkeep.renew(collection, owners)

@@ -9,7 +9,6 @@ import time
 import uuid
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
-from weakref import WeakValueDictionary
 
 from msgspec.structs import replace
 
@@ -17,13 +16,13 @@ from gatekeeper.core.errors import Unavailable
 from gatekeeper.core.memory.draft import SYSTEM, Draft
 from gatekeeper.core.memory.state import State
 from gatekeeper.core.memory.view import View
+from gatekeeper.core.wall.locks import Turns, Writer
 from gatekeeper.stores.records import Owner, Ticket
 
 WAIT_SECONDS = 4  # in all, for other tenants' writes
 OWN_WAIT_SECONDS = 60  # for the same tenant's
 
-# A tenant has one place in the line at a time, so tenants are served in rotation.
-_gates: WeakValueDictionary[tuple[State, str, str], asyncio.Lock] = WeakValueDictionary()
+_locks = Turns()
 
 
 class Line:
@@ -61,24 +60,19 @@ class Line:
         if not self._lists:
             yield
             return
-        gate = _gates.setdefault((self._state, min(self._keys), self._party), asyncio.Lock())
+        # A tenant has one place in the line at a time, so tenants are served in rotation.
+        lock = _locks.lock(f"{id(self._state)} {min(self._keys)} {self._party}", Writer(self._party))
         try:
             async with asyncio.timeout(OWN_WAIT_SECONDS):
-                await gate.acquire()
+                await lock.acquire()
         except TimeoutError:
             raise Unavailable("Your earlier writes are still under way. Try again shortly.", code="busy") from None
-        held = [gate]
-
-        def release() -> None:
-            if held:
-                held.pop().release()
-
-        timer = asyncio.get_running_loop().call_later(2 * WAIT_SECONDS, release)  # a hung one lets its colleagues by
+        timer = asyncio.get_running_loop().call_later(2 * WAIT_SECONDS, lock.release)  # a hung one lets the others by
         try:
             yield
         finally:
             timer.cancel()
-            release()
+            lock.release()
 
     async def _wait(self, must_wait: Callable[[View], bool]) -> None:
         deadline = time.monotonic() + self._patience

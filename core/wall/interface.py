@@ -13,8 +13,11 @@ Rewrite = Callable[[bytes, bool], bytes]  # of each piece of an answer, and whet
 class Judged(Protocol):
     """One admitted request. If it `streams`, call `check_url` and forward it; if not, call `read` or `write`."""
 
-    written: bool  # it has been forwarded, and is seen through whatever happens
     is_write: bool
+
+    @property
+    def written(self) -> bool:
+        """Whether it has been forwarded, and is seen through whatever happens."""
 
     @property
     def streams(self) -> bool:

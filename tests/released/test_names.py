@@ -4,6 +4,8 @@ import ast
 import importlib
 import inspect
 import re
+import subprocess
+import sys
 from functools import cache
 from inspect import Parameter
 from pathlib import Path
@@ -15,6 +17,7 @@ from gatekeeper.core.access import callers
 from gatekeeper.core.directory import tenants
 from gatekeeper.core.memory.draft import SYSTEM
 from gatekeeper.core.memory.state import State
+from gatekeeper.moved import MOVED
 from gatekeeper.stores.interface import AuditQuery
 from gatekeeper.stores.records import User
 from tests.released.names import defined_in
@@ -123,3 +126,11 @@ def test_what_a_program_remembers_of_callers_is_bounded(monkeypatch):
         known.get("1").may_view.setdefault("FC", {})[record] = True
         known.note_remembered(1)
         assert len(known.get("1").may_view.get("FC", {})) == kept
+
+
+def test_an_old_name_is_the_same_thing_and_its_table_is_not_loaded_at_the_start():
+    for old, now in MOVED.items():
+        if ":" not in old:
+            assert importlib.import_module(f"gatekeeper.{old}") is importlib.import_module(f"gatekeeper.{now}")
+    script = "import sys, gatekeeper.commands.serve; print('gatekeeper.moved' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "False\n"

@@ -1,6 +1,6 @@
 import asyncio
 
-from gatekeeper.core.farms.rotation import Rotation
+from gatekeeper.core.wall.fair_queue import Rotation
 
 
 async def test_parties_take_turns_and_one_who_leaves_takes_no_slot_along():

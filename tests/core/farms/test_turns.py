@@ -2,7 +2,7 @@
 
 import asyncio
 
-from gatekeeper.core.farms.turns import Turns
+from gatekeeper.core.wall.locks import Turns
 
 
 class Writes:

@@ -4,8 +4,9 @@ import asyncio
 
 import pytest
 
-from gatekeeper.core.farms import catalog, turns
+from gatekeeper.core.farms import catalog
 from gatekeeper.core.farms.judge import parcel_place
+from gatekeeper.core.wall import locks
 from tests.handlers.proxy.test_doubts import make
 from tests.support import meddling
 from tests.support.http import eventually
@@ -15,7 +16,7 @@ TYPES = "FarmCalendarActivityTypes"
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr(turns, "PATIENCE_SECONDS", 0.05)
+    monkeypatch.setattr(locks, "PATIENCE_SECONDS", 0.05)
 
 
 async def held(gate, request):
@@ -25,7 +26,7 @@ async def held(gate, request):
 
 
 async def test_an_edit_that_waits_for_its_own_tenants_hung_create_holds_up_no_other(world, monkeypatch):
-    monkeypatch.setattr(turns, "PATIENCE_SECONDS", 600)
+    monkeypatch.setattr(locks, "PATIENCE_SECONDS", 600)
     olives, bees = await world.as_("editor"), await world.as_("bees_admin")
     kind, gate = await make(olives, TYPES), meddling.hold(world, "POST", "Alerts/")
     hung = await held(gate, olives.post("Alerts/", {"title": "x", "activityType": kind}))

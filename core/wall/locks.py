@@ -10,7 +10,7 @@ from contextlib import AbstractAsyncContextManager, nullcontext
 from weakref import WeakValueDictionary
 
 from gatekeeper.core.errors import Unavailable
-from gatekeeper.core.farms.rotation import Rotation
+from gatekeeper.core.wall.fair_queue import Rotation
 
 PATIENCE_SECONDS = 4.0  # over all of a write's turns
 GLANCE_SECONDS = 0.5  # how soon a write that has run out of it notices that it now waits for another tenant
@@ -56,9 +56,10 @@ class Turns:
 
     def on(self, record_id: str | None, writer: Writer | None = None) -> AbstractAsyncContextManager[None]:
         """One write to a record at a time."""
-        if not record_id:
-            return nullcontext()
-        return _Sole(self._records.setdefault(record_id, _Queue(1)), writer or Writer())
+        return self.lock(record_id, writer or Writer()) if record_id else nullcontext()
+
+    def lock(self, key: str, writer: Writer) -> "Lock":
+        return Lock(self._records.setdefault(key, _Queue(1)), writer)
 
     def is_taken(self, record_id: str) -> bool:
         """Whether a write may have to wait for `on`."""
@@ -77,12 +78,14 @@ class _Queue(Rotation):
     holder = ""
 
 
-class _Sole:
+class Lock:
+    _is_held = False
+
     def __init__(self, queue: _Queue, writer: Writer) -> None:
         self._queue = queue
         self._writer = writer
 
-    async def __aenter__(self) -> None:
+    async def acquire(self) -> None:
         queue, writer = self._queue, self._writer
         if ticket := queue.join(writer.party):
             try:
@@ -93,10 +96,18 @@ class _Sole:
             except BaseException:
                 queue.leave(ticket)
                 raise
-        queue.holder = writer.party
+        queue.holder, self._is_held = writer.party, True
+
+    def release(self) -> None:
+        """It may be called early, and again."""
+        if self._is_held:
+            self._is_held = False
+            self._queue.release()
+
+    __aenter__ = acquire
 
     async def __aexit__(self, *_: object) -> None:
-        self._queue.release()
+        self.release()
 
 
 class _Turn:
