@@ -1,4 +1,11 @@
-"""Asks FarmCalendar for the parts of a list, and puts them together as it would have."""
+"""Asks FarmCalendar for the parts of a list, and puts them together as it would have.
+
+Farms are asked for by id. Parcels are asked for by `?farm=`, and single ones by id. Activities and assets take each
+farm, to learn of new parcels, then `?parcel=` for each, and by id each record that has no parcel. The client's own
+filters go with every part, and if one part fails, the list does.
+
+FarmCalendar has no order for activities that start at the same instant. In parts they come in a steady one.
+"""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Iterable

@@ -1,6 +1,13 @@
 """Chooses how to fetch a list: whole, or only the parts that the caller could be shown.
 
 Either way the answer is then judged record by record, so a wrong choice costs time and nothing else.
+
+The whole list is taken if the parts would be more work for FarmCalendar, if no filter finds all that the caller may
+view (`parts_of`), or if the request does not lend itself to it (`can_narrow`). It is also taken, for up to a day,
+after FarmCalendar has ignored a filter or has sorted or paged differently.
+
+A list that is only guessed to be short gets one try a day. That is given up after `PATIENCE_SECONDS`, or after about
+four times what the parts take.
 """
 
 import asyncio

@@ -2,6 +2,10 @@
 
 A caller's own parcels cannot tell: a new farmer has nothing in a long list, and the one who keeps animals has all of
 a short one.
+
+FarmCalendar has no count, and a whole list may cost it minutes. So after a caller's parts, other parcels are asked
+about with HEAD, which brings a length and no record. That caller waits for it. For a short list that is 0.3 s in place
+of 0.02 s, once after a start and about once a day for each set of filters.
 """
 
 import asyncio
