@@ -13,9 +13,11 @@ from pathlib import Path
 import pyotp
 import pytest
 
+from gatekeeper.core.gateway import open_gateway
 from gatekeeper.core.transfer import backup
 from gatekeeper.stores import mongo, sqlite
 from gatekeeper.stores.interface import FORMAT, AuditQuery, Batch, OlderFormatError, UnavailableError
+from tests.stores import test_format_2 as format_2
 from tests.stores.backends import Commands
 from tests.support import django_dumps, gateways, mongod, processes
 from tests.support.gateways import PASSWORD
@@ -124,6 +126,36 @@ async def test_a_migration_of_mongodb_that_is_cut_off_after_any_command_can_be_r
         mongod.drop(store_url)
         backend.load(IN_USE)
     assert allowed > 8
+
+
+async def test_a_migration_of_sqlite_from_format_2_that_is_cut_off_can_be_run_again(store_url, backend):
+    backend.load(format_2.FIXTURES)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sqlite, "MIGRATIONS", [*sqlite.MIGRATIONS[:2], [*sqlite.MIGRATIONS[2], "cut off"]])
+        with pytest.raises(UnavailableError):
+            await state_of(store_url)
+    assert (await state_of(store_url, upgrade=False))[:2] == (2, format_2.RECORDS)
+    assert (await state_of(store_url))[:2] == (FORMAT, format_2.RECORDS)
+
+
+@on_mongodb
+async def test_a_start_on_format_2_that_is_cut_off_after_any_command_can_be_run_again(store_url, backend, monkeypatch):
+    async def start():
+        async with open_gateway(gateways.settings_for(store_url)):
+            pass
+
+    commands, outcomes = Commands(monkeypatch), set()
+    for allowed in itertools.count(1):
+        backend.load(format_2.FIXTURES)
+        has_finished = await commands.finishes(start(), allowed)
+        await start()
+        found, records, _ = await state_of(store_url, upgrade=False)
+        outcomes.add((found, frozenset(records)))
+        if has_finished:
+            break
+        mongod.drop(store_url)
+    assert allowed > 5 and outcomes == {(FORMAT, frozenset(records))}
+    assert {one.kind for one in format_2.RECORDS - records} == {"service"}  # which now know of strict policies
 
 
 async def open_and_close(url):
