@@ -11,9 +11,10 @@ from tornado.httputil import HTTPHeaders, HTTPInputError, HTTPMessageDelegate, H
 
 from gatekeeper.core.errors import Invalid, Refusal, TooLarge
 from gatekeeper.core.logs import RequestLine
-from gatekeeper.handlers import refusals, routes
+from gatekeeper.handlers import refusals
 from gatekeeper.handlers.application import Application
 from gatekeeper.handlers.base import new_request_id
+from gatekeeper.handlers.everyday_routes import NO_SUCH_API, PROXY
 from gatekeeper.handlers.streams import ClientStream
 
 MAX_QUERY_FIELDS = 1000  # Tornado's
@@ -44,7 +45,7 @@ class Arrival(HTTPMessageDelegate):
         self._start_line, self._headers = start_line, headers
         path, _, query = start_line.path.partition("?")
         route, arguments, values = self._application.route_for(path, self._stream.local_address[1])
-        self._proxied = route is routes.PROXY
+        self._proxied = route is PROXY
         if not self._proxied:
             self._require_small(query, headers)
         elif query:  # it is the upstream's to read, and Tornado would refuse one of many fields
@@ -138,4 +139,4 @@ class Arrival(HTTPMessageDelegate):
                 time.time(), status, method, path, seconds, request_id, address, "", refusal.code, refusal.message
             )
         )
-        application.gateway.meter.count(routes.NO_SUCH_API.path, "", status, seconds, "", refused=False)
+        application.gateway.meter.count(NO_SUCH_API.path, "", status, seconds, "", refused=False)

@@ -32,7 +32,7 @@ log = logging.getLogger("gatekeeper")
 
 
 class Access(Enum):
-    """Who may call a route. A route that does not say stops start-up."""
+    """Who may call a route. A table with a route that does not say cannot be loaded."""
 
     ANYONE = "anyone"
     USER = "any signed-in user"

@@ -3,8 +3,7 @@
 from collections.abc import Iterator
 
 from gatekeeper.core.settings.schema import Settings
-from gatekeeper.handlers.pages import assets, public
-from gatekeeper.handlers.routes import Route
+from gatekeeper.handlers.everyday_routes import Route
 
 
 def set_up_by(settings: Settings) -> Iterator[Route]:
@@ -15,6 +14,8 @@ def set_up_by(settings: Settings) -> Iterator[Route]:
         yield Route("/api/admin/backups/", BackupsHandler)
         yield Route("/admin/backups/", BackUpNow)
     if settings.site.logo:
+        from gatekeeper.handlers.pages import assets, public
+
         assets.site_logo(settings.site.logo)  # now, so that no request reads a file
         yield Route("/logo", public.SiteLogo)
     if settings.login.passkeys:

@@ -1,31 +1,29 @@
-"""The route table. Each handler's `access` says who may call it."""
+"""The route table. Each handler's `access` says who may call it.
 
-import re
+It is loaded at the first request for a route that is not in `everyday_routes.py`, which spares the start.
+"""
+
 from collections.abc import Iterator
-
-from msgspec import Struct
 
 from gatekeeper.handlers.api import (
     access,
     admin,
     api_keys,
-    forward_auth,
     guests,
-    identity,
     lost_device,
     members,
     openapi,
-    operations,
     owners,
-    registry,
-    sessions,
     status,
 )
 from gatekeeper.handlers.api import leaving as leaving_api
 from gatekeeper.handlers.api import mail as mail_api
 from gatekeeper.handlers.api import sharing as sharing_api
-from gatekeeper.handlers.api.base import NoSuchApi
-from gatekeeper.handlers.base import Handler
+from gatekeeper.handlers.everyday_routes import EVERYDAY
+from gatekeeper.handlers.everyday_routes import NO_SUCH_API as NO_SUCH_API
+from gatekeeper.handlers.everyday_routes import PROXY as PROXY
+from gatekeeper.handlers.everyday_routes import PROXY_PREFIX as PROXY_PREFIX
+from gatekeeper.handlers.everyday_routes import Route as Route
 from gatekeeper.handlers.pages import (
     account,
     export,
@@ -58,15 +56,6 @@ from gatekeeper.handlers.pages.console import (
     routing,
 )
 from gatekeeper.handlers.pages.console.sections import SECTIONS
-from gatekeeper.handlers.proxy.handler import ProxyHandler
-
-
-class Route(Struct, frozen=True):
-    path: str  # {name} covers one segment; a final slash is optional in requests
-    handler: type[Handler]
-
-    def regex(self) -> re.Pattern[str]:
-        return re.compile(re.sub(r"\\{\w+\\}", "([^/]+)", re.escape(self.path.rstrip("/"))))
 
 
 def _admin_api() -> Iterator[Route]:
@@ -82,33 +71,17 @@ def _console_sections() -> Iterator[Route]:
             yield Route(f"/admin/{section.name}/{below}", handler)
 
 
-PROXY_PREFIX = "/api/proxy/"
-PROXY = Route(PROXY_PREFIX + "{service}/{path}", ProxyHandler)
-NO_SUCH_API = Route("(none)", NoSuchApi)
 NO_SUCH_PAGE = Route("(none)", public.NoSuchPage)
 
 TABLE = (
-    Route("/api/login/", sessions.LoginHandler),
-    Route("/api/token/refresh/", sessions.RefreshHandler),
-    Route("/api/logout/", sessions.LogoutHandler),
-    Route("/api/validate_token/", sessions.ValidateHandler),
-    Route("/api/change-password/", sessions.ChangePasswordHandler),
-    Route("/api/register/", sessions.SignUpHandler),
-    Route("/api/me/", identity.MeHandler),
+    *EVERYDAY,
     Route("/api/me/viewers/", sharing_api.ViewersHandler),
     Route("/api/me/readers/", sharing_api.ReadersHandler),
     Route("/api/me/shares/", sharing_api.OwnSharesHandler),
     Route("/api/me/shares/{id}/", sharing_api.OwnShareHandler),
     Route("/api/me/export/", leaving_api.ExportHandler),
-    Route("/api/whoami/", identity.WhoAmIHandler),
-    Route("/api/farmcalendar-scopes/", identity.ScopesHandler),
-    Route("/api/farmcalendar-catalog/", identity.CatalogHandler),
     Route("/api/keys/", api_keys.KeysHandler),
     Route("/api/keys/{id}/", api_keys.KeyHandler),
-    Route("/api/register_service/", registry.RegisterHandler),
-    Route("/api/service_directory/", registry.DirectoryHandler),
-    Route("/api/delete_service/", registry.DeleteHandler),
-    Route("/api/auth/check/", forward_auth.ForwardAuthHandler),
     *_admin_api(),
     Route("/api/admin/tenants/{id}/farms/", admin.TenantFarmsHandler),
     Route("/api/admin/services/{id}/client-secret/", admin.ClientSecretHandler),
@@ -136,11 +109,6 @@ TABLE = (
     Route("/api/admin/status/", status.StatusHandler),
     Route("/api/admin/audit/", admin.AuditHandler),
     Route("/api/openapi.json", openapi.OpenApiHandler),
-    PROXY,
-    # Operations
-    Route("/healthz", operations.HealthHandler),
-    Route("/metrics", operations.MetricsHandler),
-    Route("/.well-known/jwks.json", operations.JwksHandler),
     # Pages
     Route("/", public.HomePage),
     Route("/robots.txt", public.Robots),

@@ -3,8 +3,8 @@
 from gatekeeper.core.auth.oidc_server import clients
 from gatekeeper.core.auth.oidc_server.id_tokens import IdTokens
 from gatekeeper.core.memory.state import State
+from gatekeeper.handlers.everyday_routes import Route
 from gatekeeper.handlers.oidc import endpoints, pages
-from gatekeeper.handlers.routes import Route
 
 TABLE = (
     Route(clients.DISCOVERY, endpoints.DiscoveryHandler),

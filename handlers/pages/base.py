@@ -21,6 +21,7 @@ from gatekeeper.core.memory.view import View
 from gatekeeper.core.pacing import in_slices
 from gatekeeper.handlers.base import Access, methods_of
 from gatekeeper.handlers.pages import assets, widgets
+from gatekeeper.handlers.pages.cookies import XSRF_COOKIE
 from gatekeeper.handlers.pages.repeats import ONCE_HTML, AnswersOnce
 from gatekeeper.handlers.pages.viewer import ZONE_COOKIE, KnowsViewer
 from gatekeeper.handlers.pages.way_back import KnowsWayBack, with_next
@@ -31,7 +32,6 @@ from gatekeeper.stores.records import Session
 T = TypeVar("T")
 
 SESSION_COOKIE = f"{OWN_COOKIES}session"
-XSRF_COOKIE = f"{OWN_COOKIES}xsrf"
 NOTICE_COOKIE = f"{OWN_COOKIES}notice"
 BROWSER_COOKIE = f"{OWN_COOKIES}browser"
 CHOOSE_COOKIE = f"{OWN_COOKIES}choose"

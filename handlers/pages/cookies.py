@@ -5,6 +5,9 @@ from typing import Any
 from tornado.httputil import parse_cookie
 
 from gatekeeper.handlers.base import Handler
+from gatekeeper.handlers.proxy.headers import OWN_COOKIES
+
+XSRF_COOKIE = f"{OWN_COOKIES}xsrf"
 
 # A page that came over plain http may not replace a Secure cookie, nor read it. So that one left from an earlier
 # https address blocks nothing, such a page sets each cookie under a second name too.
