@@ -29,16 +29,15 @@ def guards_nothing(view: View, service: Service) -> bool:
 
 
 def about_policy(view: View, service: Service) -> Iterator[str]:
-    """A shipped one is made for several versions of its service, so some of its rules may match nothing."""
-    if not service.policy:
+    """Not about a shipped one. Those are strict, and made for several versions, so some rules may match nothing."""
+    if not service.policy or service.policy in reading.SHIPPED:
         return
     policy = reading.read(service.policy)
     found = list(warnings.kept_counts(policy))
     if not policy.strict:
         passing = (one for one in undescribed(view, service) if not (one.writes or one.names_record))
         found.insert(0, warnings.what_passes([f"{one.method} {one.endpoint}" for one in passing]))
-    if service.policy not in reading.SHIPPED:
-        found += warnings.unmatched(policy, view.routes.where(service_id=service.id))
+    found += warnings.unmatched(policy, view.routes.where(service_id=service.id))
     yield from (f"The policy of {service.name} {text}" for text in found)
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from gatekeeper.core.directory.services import BUILT_IN
 from gatekeeper.core.errors import Invalid
-from gatekeeper.core.policies import ids, paging, reading, schema
+from gatekeeper.core.policies import ids, paging, reading, schema, warnings
 from gatekeeper.core.registry import paths
 from tests.support.processes import ROOT
 
@@ -132,3 +132,9 @@ def test_the_engine_names_no_service():
     sources = [path for folder in ("owners", "policies") for path in (ROOT / "core" / folder).glob("*.py")]
     text = "".join(line for path in sources for line in path.read_text().splitlines() if not line.startswith("SHIPPED"))
     assert [word for word in ("irrigation", "pdm", "weather", "threat", "crop") if word in text.lower()] == []
+
+
+@pytest.mark.parametrize("name", reading.SHIPPED)
+def test_a_shipped_policy_needs_no_warning(name):
+    policy = reading.read(name)
+    assert (policy.strict, list(warnings.kept_counts(policy))) == (True, [])
