@@ -58,7 +58,7 @@ $(BIN)/python:
 	@touch $@ .venv/.installed
 
 # mypy cannot follow the __path__ of gatekeeper.py, so it gets the wheel's layout, in links.
-.venv/typed: | $(BIN)/python
-	@mkdir -p $@/gatekeeper
+.venv/typed: Makefile | $(BIN)/python
+	@rm -rf $@ && mkdir -p $@/gatekeeper
 	@ln -s ../../../gatekeeper.py $@/gatekeeper/__init__.py
 	@for name in $(SOURCE); do ln -s ../../../$$name $@/gatekeeper/$$name; done

@@ -2,7 +2,7 @@
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-PARTS = ("commands", "core", "handlers", "moved.py", "static", "stores", "templates", "upstream")
+FOLDERS = ("commands", "core", "handlers", "static", "stores", "templates", "upstream")
 
 
 class OnePackage(BuildHookInterface):
@@ -10,4 +10,4 @@ class OnePackage(BuildHookInterface):
         if version == "editable":  # runs from the checkout, where gatekeeper.py does the same job
             return
         build_data["force_include"]["gatekeeper.py"] = "gatekeeper/__init__.py"
-        build_data["force_include"].update({name: f"gatekeeper/{name}" for name in PARTS})
+        build_data["force_include"].update({name: f"gatekeeper/{name}" for name in (*FOLDERS, "moved.py")})

@@ -124,7 +124,7 @@ def _run(arguments: argparse.Namespace) -> int:
 
 def _settings(arguments: argparse.Namespace) -> "Settings":
     from gatekeeper.core.errors import Refusal
-    from gatekeeper.core.logs import Log
+    from gatekeeper.core.monitoring.logs import Log
     from gatekeeper.core.settings import env_file, loading, values
 
     flags = {key: getattr(arguments, name, None) for name, key in FLAGS.items()}

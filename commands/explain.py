@@ -4,9 +4,9 @@ import argparse
 import os
 
 from gatekeeper.commands import terminal
-from gatekeeper.core.explain import explain
 from gatekeeper.core.gateway import open_gateway
 from gatekeeper.core.memory.draft import COMMAND_LINE
+from gatekeeper.core.proxy.explain import explain
 from gatekeeper.core.settings.schema import Settings
 from gatekeeper.core.transfer import names
 

@@ -8,7 +8,7 @@ from gatekeeper.core.files import text
 from gatekeeper.core.gateway import open_gateway
 from gatekeeper.core.memory.draft import COMMAND_LINE
 from gatekeeper.core.settings.schema import Settings
-from gatekeeper.core.transfer import django_dump, django_import
+from gatekeeper.core.transfer.django import django_dump, django_import
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -4,7 +4,7 @@ import argparse
 import asyncio
 import sys
 
-from gatekeeper.core.auth import keys
+from gatekeeper.core.auth.jwt import keys
 from gatekeeper.core.gateway import Gateway, open_gateway
 from gatekeeper.core.memory.draft import COMMAND_LINE, Draft
 from gatekeeper.core.settings.schema import Settings

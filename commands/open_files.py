@@ -3,7 +3,7 @@
 import sys
 from typing import NamedTuple
 
-from gatekeeper.handlers.crowding import LINGERING_FILES
+from gatekeeper.handlers.http.slow_clients import LINGERING_FILES
 
 SPARE = 512  # files for the store, idle connections to upstreams, and sockets that are being closed
 # Tornado waits for its sockets with select() on Windows, which raises past 512 of them.

@@ -17,16 +17,17 @@ from msgspec.structs import replace
 from tornado.netutil import bind_sockets
 
 from gatekeeper.commands import open_files
-from gatekeeper.core import chores
-from gatekeeper.core.auth import links, tokens
+from gatekeeper.core.auth.jwt import tokens
+from gatekeeper.core.auth.one_time_links import links
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.gateway import Gateway, open_gateway
-from gatekeeper.core.logs import Log
 from gatekeeper.core.memory.draft import SYSTEM
+from gatekeeper.core.monitoring.logs import Log
+from gatekeeper.core.operations import background
 from gatekeeper.core.settings.https import internal_place
 from gatekeeper.core.settings.schema import MB, ServerSettings, Settings
 from gatekeeper.handlers.application import Application
-from gatekeeper.handlers.server import Server
+from gatekeeper.handlers.http.server import Server
 from gatekeeper.upstream.connection import Origin
 
 log = logging.getLogger("gatekeeper")
@@ -103,7 +104,7 @@ async def serving(gateway: Gateway, request_log: Log, reload: asyncio.Event | No
         message = "Only %d clients can be connected at once, not the %d of server.max_connections. %s"
         log.warning(message, room.connections, settings.max_connections, room.bound)
     server = Server(Application(gateway, request_log), room.connections, tls, room.lingering_files)
-    async with chores.running(gateway), _certificate_kept(gateway, server, reload or asyncio.Event()):
+    async with background.running(gateway), _certificate_kept(gateway, server, reload or asyncio.Event()):
         server.add_sockets(sockets)
         server.add_plain_sockets(plain_sockets)
         try:

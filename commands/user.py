@@ -10,22 +10,24 @@ from pathlib import Path
 from typing import BinaryIO
 
 from gatekeeper.commands import terminal
-from gatekeeper.core import ends, waits
 from gatekeeper.core.access import lacking
-from gatekeeper.core.auth import passkeys, second_factor, throttle
-from gatekeeper.core.auth.links import why_no_mail
+from gatekeeper.core.auth import throttle
+from gatekeeper.core.auth.mfa import passkeys, second_factor
+from gatekeeper.core.auth.one_time_links.links import why_no_mail
 from gatekeeper.core.directory import listing, users
 from gatekeeper.core.directory.authority import Authority, can_sign_in
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.files import text
 from gatekeeper.core.files.headings import Choices
 from gatekeeper.core.gateway import Gateway, open_gateway
+from gatekeeper.core.languages import durations
 from gatekeeper.core.leaving import erasure
 from gatekeeper.core.leaving.report import WHAT_STAYS
 from gatekeeper.core.mail.mailer import Queued
 from gatekeeper.core.memory.draft import COMMAND_LINE, Draft
 from gatekeeper.core.operations import lost_device
 from gatekeeper.core.settings.schema import Settings
+from gatekeeper.core.text import expiry
 from gatekeeper.core.transfer import names, user_table
 from gatekeeper.core.transfer.members import columns
 from gatekeeper.core.transfer.members.plan import Options
@@ -163,7 +165,7 @@ async def _list(gateway: Gateway, arguments: argparse.Namespace) -> None:
     for user in lacking.only(authority, listing.search(authority, view.users, tenant_id=tenant_id), arguments.without):
         tenant = view.tenants.get(user.tenant_id)
         if not can_sign_in(view, user):
-            state = "ended" if user.active and ends.has_ended(user) else "disabled"
+            state = "ended" if user.active and expiry.has_ended(user) else "disabled"
         else:
             state = "throttled" if throttle.is_throttled(view, gateway.settings.login, user.id) else "active"
         rows.append((user.username, user.email or "-", tenant.code if tenant else "-", users.kind_of(user), state))
@@ -199,14 +201,14 @@ async def _import(gateway: Gateway, arguments: argparse.Namespace) -> None:
         user = entry.user
         if entry.is_new:
             kind = f"{'' if user.active else 'disabled '}{users.kind_of(user)}"
-            until = user.expires_at and f"until {ends.last_day(user.expires_at)}"
+            until = user.expires_at and f"until {expiry.last_day(user.expires_at)}"
             details = (user.username, user.email and f"<{user.email}>", user.first_name, user.last_name, until)
             print("create", kind, *filter(None, details))
         for change in entry.changes:
             print(f"  {user.username}: {change}")
     terminal.print_outcome(sum(entry.is_new + len(entry.changes) for entry in outcome.plan.entries), dry_run)
     if links := outcome.links(settings.server.url):
-        lifetime = waits.lifetime(settings.login.link_hours * 3600)
+        lifetime = durations.lifetime(settings.login.link_hours * 3600)
         print(f"Send each user their password link. It works once, within {lifetime}.")
         if file:
             print(f"The links are in {arguments.links}.")

@@ -3,8 +3,7 @@
 import math
 from collections.abc import Mapping
 
-from gatekeeper.core import waits
-from gatekeeper.core.languages import Joined, Text, translate
+from gatekeeper.core.languages import Joined, Text, durations, translate
 
 
 class Refusal(Exception):
@@ -100,7 +99,7 @@ class Throttled(Refusal):
 
     def __init__(self, seconds: float, why: str = SIGN_INS) -> None:
         self.seconds = max(1, math.ceil(seconds))
-        super().__init__(Joined(" ", (why, waits.try_again(seconds))), headers={"Retry-After": str(self.seconds)})
+        super().__init__(Joined(" ", (why, durations.try_again(seconds))), headers={"Retry-After": str(self.seconds)})
 
 
 class BadGateway(Refusal):

@@ -7,12 +7,12 @@ from contextlib import asynccontextmanager
 
 from gatekeeper.core.access.callers import Callers
 from gatekeeper.core.audit.trail import Trail
-from gatekeeper.core.auth import keys
 from gatekeeper.core.auth.credentials import Credentials
+from gatekeeper.core.auth.jwt import keys
+from gatekeeper.core.auth.jwt.tokens import Tokens
 from gatekeeper.core.auth.passwords import Passwords
 from gatekeeper.core.auth.sessions import Sessions
 from gatekeeper.core.auth.sign_in import SignIn
-from gatekeeper.core.auth.tokens import Tokens
 from gatekeeper.core.directory import services, users
 from gatekeeper.core.directory.authority import has_platform_admin
 from gatekeeper.core.errors import Invalid
@@ -22,12 +22,12 @@ from gatekeeper.core.mail.password_links import PasswordLinks
 from gatekeeper.core.memory.draft import SYSTEM, Draft
 from gatekeeper.core.memory.state import State
 from gatekeeper.core.memory.view import View
+from gatekeeper.core.monitoring.metrics import Meter
 from gatekeeper.core.registry.router import Router
 from gatekeeper.core.registry.routes import Registry
+from gatekeeper.core.registry.upgrades import upgrade_records
 from gatekeeper.core.settings.schema import Settings
 from gatekeeper.core.sharing.read_log import ReadLog
-from gatekeeper.core.traffic import Meter
-from gatekeeper.core.upgrades import upgrade_records
 from gatekeeper.stores.backends import store_for
 from gatekeeper.stores.interface import FORMAT, Store
 from gatekeeper.upstream.client import PooledClient
@@ -123,7 +123,7 @@ async def open_store(settings: Settings, *, upgrade: bool = True) -> AsyncIterat
 
 @asynccontextmanager
 async def open_gateway(settings: Settings, *, upgrade: bool = True) -> AsyncIterator[Gateway]:
-    """A gateway with its store loaded. It does nothing unprompted: `chores.running` adds that.
+    """A gateway with its store loaded. It does nothing unprompted: `background.running` adds that.
 
     A command that only reads passes `upgrade=False`, so that an older release's gateways can go on beside it.
     """

@@ -10,7 +10,7 @@ from tornado import web
 from gatekeeper.core.auth.oidc_server import clients
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.gateway import Gateway
-from gatekeeper.core.logs import Log
+from gatekeeper.core.monitoring.logs import Log
 from gatekeeper.handlers import optional_routes, refusals
 from gatekeeper.handlers.base import Access, Handler
 from gatekeeper.handlers.everyday_routes import EVERYDAY, NO_SUCH_API, PROXY, PROXY_PREFIX, Route

@@ -18,14 +18,15 @@ from gatekeeper.core.audit.trail import Concern
 from gatekeeper.core.errors import Refusal
 from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.languages import Text
-from gatekeeper.core.logs import RequestLine
 from gatekeeper.core.memory.draft import Actor
 from gatekeeper.core.memory.tenancy import managing_tenant
+from gatekeeper.core.monitoring.logs import RequestLine
 from gatekeeper.core.urls import addresses
-from gatekeeper.handlers import forwarding, refusals
+from gatekeeper.handlers import refusals
+from gatekeeper.handlers.http import trusted_proxies
+from gatekeeper.handlers.http.streams import ClientStream
+from gatekeeper.handlers.http.tornado_private import CheckedHeaders, ExposedHandler
 from gatekeeper.handlers.shared import Shared
-from gatekeeper.handlers.streams import ClientStream
-from gatekeeper.handlers.tornado_private import CheckedHeaders, ExposedHandler
 from gatekeeper.stores.records import User
 
 log = logging.getLogger("gatekeeper")
@@ -68,8 +69,8 @@ class Handler(ExposedHandler):
         request_id = None
         if self.via_trusted_proxy:
             self.address = application.proxies.client_address(self.address, request.headers)
-            request.protocol = forwarding.scheme_in(request.headers) or request.protocol
-            request_id = forwarding.request_id_in(request.headers)
+            request.protocol = trusted_proxies.scheme_in(request.headers) or request.protocol
+            request_id = trusted_proxies.request_id_in(request.headers)
         self.request_id = request_id or new_request_id()
         super().__init__(application, request, **arguments)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from gatekeeper.core.auth import invitations
+from gatekeeper.core.auth.one_time_links import invitations
 from gatekeeper.core.directory.fields import Checks
 from gatekeeper.core.mail import invitation_links
 from gatekeeper.core.memory.draft import Draft

@@ -8,8 +8,8 @@ from gatekeeper.handlers.everyday_routes import Route
 
 def set_up_by(settings: Settings) -> Iterator[Route]:
     if settings.backup.folder:
-        from gatekeeper.handlers.api.backups import BackupsHandler
-        from gatekeeper.handlers.pages.console.backups import BackUpNow
+        from gatekeeper.handlers.api.admin.backups import BackupsHandler
+        from gatekeeper.handlers.pages.console.operations.backups import BackUpNow
 
         yield Route("/api/admin/backups/", BackupsHandler)
         yield Route("/admin/backups/", BackUpNow)
@@ -19,7 +19,7 @@ def set_up_by(settings: Settings) -> Iterator[Route]:
         assets.site_logo(settings.site.logo)  # now, so that no request reads a file
         yield Route("/logo", public.SiteLogo)
     if settings.login.passkeys:
-        from gatekeeper.handlers.pages import passkeys
+        from gatekeeper.handlers.pages.login import passkeys
 
         yield Route("/login/passkey/", passkeys.PasskeyLogin)
         yield Route("/login/passkey/options/", passkeys.PasskeyOptions)
@@ -28,11 +28,11 @@ def set_up_by(settings: Settings) -> Iterator[Route]:
         yield Route("/account/passkeys/{id}/remove/", passkeys.RemovePasskeyPage)
         yield Route("/admin/users/{id}/reset-passkeys/", passkeys.ResetPasskeys)
     if settings.mail.url:
-        from gatekeeper.handlers.pages import email_verification
+        from gatekeeper.handlers.pages.my_account import email_verification
 
         yield Route("/account/email/", email_verification.VerifyEmailPage)
     if settings.oidc.issuer:
-        from gatekeeper.handlers.pages import provider
+        from gatekeeper.handlers.pages.login import provider
 
         yield Route("/login/oidc/", provider.ProviderLogin)
         yield Route(provider.CALLBACK, provider.ProviderCallback)

@@ -5,57 +5,27 @@ It is loaded at the first request for a route that is not in `everyday_routes.py
 
 from collections.abc import Iterator
 
-from gatekeeper.handlers.api import (
-    access,
-    admin,
-    api_keys,
-    guests,
-    lost_device,
-    members,
-    openapi,
-    owners,
-    status,
-)
+from gatekeeper.handlers.api import admin, api_keys, openapi
 from gatekeeper.handlers.api import leaving as leaving_api
-from gatekeeper.handlers.api import mail as mail_api
 from gatekeeper.handlers.api import sharing as sharing_api
+from gatekeeper.handlers.api.admin import access, guests, lost_device, members, owners, status
+from gatekeeper.handlers.api.admin import mail as mail_api
 from gatekeeper.handlers.everyday_routes import EVERYDAY
 from gatekeeper.handlers.everyday_routes import NO_SUCH_API as NO_SUCH_API
 from gatekeeper.handlers.everyday_routes import PROXY as PROXY
 from gatekeeper.handlers.everyday_routes import PROXY_PREFIX as PROXY_PREFIX
 from gatekeeper.handlers.everyday_routes import Route as Route
-from gatekeeper.handlers.pages import (
-    account,
-    export,
-    forgot_password,
-    invitation,
-    moving,
-    public,
-    second_factor,
-    sharing,
-    sign_in,
-)
-from gatekeeper.handlers.pages.console import (
-    audit,
-    catalog,
-    client_secret,
-    explain,
-    granting,
-    hosting,
-    importing,
-    leaving,
-    links,
-    mail,
-    objects,
-    overview,
-    people,
-    place,
-    policy,
-    protections,
-    records,
-    routing,
-)
+from gatekeeper.handlers.pages import public
+from gatekeeper.handlers.pages.console import objects
+from gatekeeper.handlers.pages.console.access import explain, grant_form, place
+from gatekeeper.handlers.pages.console.farms import catalog, records
+from gatekeeper.handlers.pages.console.operations import audit, leaving, mail, overview, protections
 from gatekeeper.handlers.pages.console.sections import SECTIONS
+from gatekeeper.handlers.pages.console.services import client_secret, policy, service_routes
+from gatekeeper.handlers.pages.console.users import guest_actions, password_links, user_actions, user_import
+from gatekeeper.handlers.pages.login import forgot_password, invitation, sign_in
+from gatekeeper.handlers.pages.my_account import account, export, second_factor, sharing
+from gatekeeper.handlers.pages.my_account import records as own_records
 
 
 def _admin_api() -> Iterator[Route]:
@@ -124,7 +94,7 @@ TABLE = (
     Route("/invitation/renew/", invitation.RenewInvitation),
     Route("/account/hosts/{id}/leave/", invitation.LeavePage),
     Route("/account/", account.AccountPage),
-    Route("/account/records/", moving.OwnRecordsPage),
+    Route("/account/records/", own_records.OwnRecordsPage),
     Route("/account/sharing/", sharing.SharingPage),
     Route("/account/sharing/{id}/", sharing.PlacePage),
     Route("/account/shares/{id}/take-back/", sharing.TakeBack),
@@ -142,24 +112,24 @@ TABLE = (
     Route("/admin/tenants/{id}/departure/", leaving.DeparturePage),
     Route("/admin/records/", records.RecordsPage),
     Route("/admin/records/who/", records.RecordPage),
-    Route("/admin/users/import/", importing.ImportPage),
-    Route("/admin/users/password-links/", links.LinksPage),
-    Route("/admin/users/{id}/unlock/", people.Unlock),
-    Route("/admin/users/{id}/password-link/", people.PasswordLink),
-    Route("/admin/users/{id}/reset-second-factor/", people.ResetSecondFactor),
-    Route("/admin/users/{id}/lost-device/", people.LostDevice),
-    Route("/admin/users/{id}/keys/new/", people.UserKeyPage),
+    Route("/admin/users/import/", user_import.ImportPage),
+    Route("/admin/users/password-links/", password_links.LinksPage),
+    Route("/admin/users/{id}/unlock/", user_actions.Unlock),
+    Route("/admin/users/{id}/password-link/", user_actions.PasswordLink),
+    Route("/admin/users/{id}/reset-second-factor/", user_actions.ResetSecondFactor),
+    Route("/admin/users/{id}/lost-device/", user_actions.LostDevice),
+    Route("/admin/users/{id}/keys/new/", user_actions.UserKeyPage),
     Route("/admin/users/{id}/erase/", leaving.ErasePage),
-    Route("/admin/groups/{id}/members/", people.MembersPage),
-    Route("/admin/invitations/new/", hosting.InvitePage),
-    Route("/admin/guests/{id}/confirm/", hosting.ConfirmGuest),
-    Route("/admin/guests/{id}/link/", hosting.GuestLinkPage),
-    Route("/admin/grants/new/", granting.GrantPage),
-    Route("/admin/services/{id}/routes/new/", routing.NewRoutePage),
+    Route("/admin/groups/{id}/members/", user_actions.MembersPage),
+    Route("/admin/invitations/new/", guest_actions.InvitePage),
+    Route("/admin/guests/{id}/confirm/", guest_actions.ConfirmGuest),
+    Route("/admin/guests/{id}/link/", guest_actions.GuestLinkPage),
+    Route("/admin/grants/new/", grant_form.GrantPage),
+    Route("/admin/services/{id}/routes/new/", service_routes.NewRoutePage),
     Route("/admin/services/{id}/client-secret/", client_secret.ClientSecretPage),
     Route("/admin/services/{id}/policy/", policy.PolicyPage),
     Route("/admin/services/{id}/allow/", policy.AllowRoute),
-    Route("/admin/routes/{id}/delete/", routing.DeleteRoute),
+    Route("/admin/routes/{id}/delete/", service_routes.DeleteRoute),
     Route("/admin/catalog/", catalog.FarmsPage),
     Route("/admin/catalog/export.csv", catalog.FarmsExport),
     Route("/admin/catalog/shared/", catalog.SharedPage),

@@ -5,18 +5,18 @@ from typing import TYPE_CHECKING, Any, Protocol
 from tornado import web
 
 from gatekeeper.core.access.request_limit import RequestLimit
-from gatekeeper.core.auth.apps import Apps
+from gatekeeper.core.auth.apps_cookie import Apps
 from gatekeeper.core.errors import Refusal
 from gatekeeper.core.gateway import Gateway
-from gatekeeper.core.logs import Log
-from gatekeeper.core.owners.unowned import UnownedCounts
+from gatekeeper.core.monitoring.logs import Log
+from gatekeeper.core.owners.admin.unowned import UnownedCounts
 from gatekeeper.core.urls.addresses import Place
-from gatekeeper.handlers.cors import Cors
-from gatekeeper.handlers.forwarding import TrustedProxies
-from gatekeeper.handlers.holding import SharedAllowance
+from gatekeeper.handlers.http.buffer_limits import SharedByteBudget
+from gatekeeper.handlers.http.cors import Cors
+from gatekeeper.handlers.http.trusted_proxies import TrustedProxies
 
 if TYPE_CHECKING:
-    from gatekeeper.core.auth.separate.masking import Mask
+    from gatekeeper.core.auth.jwt.separate.masking import Mask
 
 MAX_HELD = 8  # scoped bodies of the largest size that may be in memory at once
 
@@ -36,7 +36,7 @@ class Shared(web.Application):
         self.apps = Apps(gateway.state, gateway.tokens, gateway.callers)
         self.new_mask: type[Mask] | None = None
         if gateway.tokens.separate:
-            from gatekeeper.core.auth.separate import masking
+            from gatekeeper.core.auth.jwt.separate import masking
 
             self.new_mask = masking.Mask
         self.proxies = TrustedProxies(gateway.settings.server.trusted_proxies)
@@ -47,7 +47,7 @@ class Shared(web.Application):
         self.body_limit = limits.body_bytes
         per_minute = limits.requests_per_minute
         self.request_limit = RequestLimit(per_minute, limits.request_burst) if per_minute else None
-        self.held = SharedAllowance(MAX_HELD * max(limits.scoped_answer_bytes, limits.scoped_write_bytes))
+        self.held = SharedByteBudget(MAX_HELD * max(limits.scoped_answer_bytes, limits.scoped_write_bytes))
 
     def local_path(self, path: str) -> str:
         """With one leading slash, and without the prefix of server.public_url if the proxy left it on."""

@@ -212,7 +212,9 @@ class Service(Record, frozen=True, kw_only=True):
     redirect_uris: tuple[str, ...] = ()  # with any, it is an OpenID Connect client
     post_logout_redirect_uris: tuple[str, ...] = ()
     former_policy: str = ""  # the one that was turned off: its owners are still there
-    knows_strict: bool = False  # False in a record from before format 3, until `core/upgrades.py` has seen to it
+    knows_strict: bool = (
+        False  # False in a record from before format 3, until `core/registry/upgrades.py` has seen to it
+    )
 
     def unique_names(self) -> tuple[str, ...]:
         return unique_name("code", self.code), unique_name("proxy", self.proxy_name)
@@ -312,10 +314,12 @@ class Owner(Record, frozen=True, kw_only=True):
         return self.tenant_id or self.user_id or ("*" if self.common else "-")
 
     @property
-    def shelf(self) -> str:
+    def party_key(self) -> str:
         """The same for all that one party has in one collection."""
         service_id, collection, _ = self.id.split(" ", 2)
         return f"{service_id} {collection} {self.party}"
+
+    shelf = party_key  # its name in 0.2
 
 
 class Seeding(Record, frozen=True, kw_only=True):

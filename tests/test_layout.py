@@ -6,6 +6,7 @@ from graphlib import CycleError, TopologicalSorter
 
 import pytest
 
+from tests.support.processes import ROOT
 from tests.support.source import modules
 
 MAY_IMPORT = {
@@ -16,16 +17,14 @@ MAY_IMPORT = {
     "upstream": {"upstream"},
 }
 
-# The floors of core, from the bottom. A part imports only those that are written before it.
+# The layers of core, from the bottom. A part imports only those that are written before it.
 CORE = [
-    "languages", "names", "pacing", "waits", "errors", "ends", "bodies", "files", "urls",
-    "settings", "memory", "logs",
-    "policies", "directory", "audit",
+    "languages", "errors", "concurrency", "text", "files", "urls",
+    "settings", "memory", "policies", "directory", "audit",
     "access", "registry", "auth",
-    "traffic", "sharing", "mail", "https", "wall", "farms", "wildcards", "cautions", "service_set_up", "upgrades",
+    "monitoring", "sharing", "mail", "https", "wall", "farms",
     "gateway",
-    "short_session", "owners", "places", "judging", "explain", "transfer", "leaving", "operations", "chores",
-    "policy_check",
+    "owners", "places", "proxy", "transfer", "leaving", "operations", "policy_check",
 ]  # fmt: skip
 
 
@@ -79,7 +78,7 @@ def test_imports_run_one_way():
     assert found == {(layer, other) for layer, others in MAY_IMPORT.items() for other in others}
 
 
-def test_each_part_of_core_has_its_floor_and_imports_nothing_above():
+def test_each_part_of_core_has_its_layer_and_imports_nothing_above():
     assert sorted(CORE) == sorted({module.split(".")[1] for module in modules() if module.startswith("core.")})
     assert upward_in_core(modules()) == set()
 
@@ -87,6 +86,11 @@ def test_each_part_of_core_has_its_floor_and_imports_nothing_above():
 def test_the_policy_engine_imports_nothing_of_farmcalendars():
     engine = [other for module, other in own_imports(modules()) if module.startswith(("core.owners", "core.policies"))]
     assert "core.wall.judge" in engine and not [other for other in engine if other.startswith("core.farms")]
+
+
+def test_core_has_no_loose_files():
+    loose = {path.name for path in (ROOT / "core").glob("*.py")}
+    assert loose == {"__init__.py", "errors.py", "gateway.py"}
 
 
 def test_no_modules_import_each_other_in_a_circle():

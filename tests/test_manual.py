@@ -8,8 +8,6 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-import pytest
-
 from gatekeeper.handlers import routes
 from gatekeeper.handlers.identity_headers import OTHERS, OURS, USUAL
 from tests.support.processes import ROOT, environment, free_port, program
@@ -43,13 +41,16 @@ def test_every_link_leads_to_a_file_and_a_heading():
             )
 
 
-@pytest.mark.parametrize("page", ["architecture.md", "glossary.md"])
-def test_every_source_file_that_a_page_names_exists(page):
-    named = re.findall(r"`((?:core|handlers|upstream|stores)/[\w/.]*)`", (ROOT / "docs" / page).read_text())
-    assert named and [path for path in named if not (ROOT / path).exists()] == []
+def test_every_source_file_that_a_page_names_exists():
+    text = "".join(page.read_text() for page in PAGES)
+    named = re.findall(r"`((?:core|handlers|upstream|stores)/[\w/.]*)`", text)
+    for calendars, policies in re.findall(r"^\|[^|]*\| (`\S*\.py`[^|]*)\|(.*)", text, re.M):  # the two engines
+        for folder, cell in (("farms", calendars), ("owners", policies)):
+            named += [f"core/{folder}/{path}" for path in re.findall(r"`(\S*\.py)`", cell)]
+    assert "core/owners/guard.py" in named and [path for path in named if not (ROOT / path).exists()] == []
 
 
-def test_the_architecture_draws_the_floors_that_are_enforced():
+def test_the_architecture_draws_the_layers_that_are_enforced():
     [drawing] = re.findall(r"```text\n(.*?)```", (ROOT / "docs/architecture.md").read_text(), re.S)
     assert [part for floor in reversed(drawing.splitlines()) for part in floor.split("   ")[0].split()] == CORE
 

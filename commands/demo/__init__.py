@@ -19,8 +19,8 @@ from gatekeeper.commands.demo.calendar import SampleCalendar
 from gatekeeper.commands.demo.irrigation import SampleIrrigation
 from gatekeeper.commands.demo.records import Records
 from gatekeeper.core.gateway import Gateway, open_gateway
-from gatekeeper.core.logs import Log
 from gatekeeper.core.memory.draft import COMMAND_LINE, Draft
+from gatekeeper.core.monitoring.logs import Log
 from gatekeeper.core.owners import ledger
 from gatekeeper.core.registry import routes
 from gatekeeper.core.settings.schema import Settings, StoreSettings

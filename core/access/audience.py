@@ -5,17 +5,17 @@ from collections.abc import Callable, Iterable
 from msgspec import Struct
 from msgspec.structs import replace
 
-from gatekeeper.core import ends
 from gatekeeper.core.access.callers import Caller, Right, Rights, caller_for
 from gatekeeper.core.access.decision import Target, Verdict, decide
 from gatekeeper.core.access.places import IN_ORDER
+from gatekeeper.core.concurrency.pacing import in_slices
 from gatekeeper.core.directory import scopes, shares
 from gatekeeper.core.directory.authority import Authority, can_sign_in, is_offered
 from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.memory.tenancy import guest_in
 from gatekeeper.core.memory.view import View
-from gatekeeper.core.pacing import in_slices
 from gatekeeper.core.policies import reading
+from gatekeeper.core.text import expiry
 from gatekeeper.stores.records import ACTIONS, Action, Farm, Grant, Parcel, Service, Share, User
 from gatekeeper.stores.search import plain
 
@@ -116,7 +116,7 @@ def _holder(authority: Authority, user: User, tenant_id: str | None, target: Tar
     guest = guest_in(view, tenant_id, user.id)
     caller = caller_for(view, user, within=authority.tenant_id)
     # When a guest's account ends is for their own tenant to know.
-    end = ends.earliest(user.expires_at if authority.covers(user) else None, guest.expires_at if guest else None)
+    end = expiry.earliest(user.expires_at if authority.covers(user) else None, guest.expires_at if guest else None)
     anyway = _allowed(caller, None, target)
     ways = [Way(_with_no_grant(user, target), list(anyway), None, end)] if anyway else []
     for right in caller.rights_on(FARM_CALENDAR).all:
@@ -124,7 +124,7 @@ def _holder(authority: Authority, user: User, tenant_id: str | None, target: Tar
         if actions := [action for action, one in verdicts.items() if action not in anyway or one.right is right]:
             grant, share = view.grants.get(right.grant_id), view.shares.get(right.share_id)
             own_end = shares.end_of(view, share) if share else grant.expires_at if grant else None
-            ways.append(Way(right, actions, grant, ends.earliest(end, own_end), share))
+            ways.append(Way(right, actions, grant, expiry.earliest(end, own_end), share))
     return Holder(user, guest is not None, ways)
 
 

@@ -6,13 +6,13 @@ from typing import Literal
 from msgspec import Struct
 from msgspec.structs import replace
 
-from gatekeeper.core import ends
 from gatekeeper.core.access.sight import Sight
-from gatekeeper.core.directory import custody, guests, shares
+from gatekeeper.core.directory import admin_access, guests, shares
 from gatekeeper.core.directory.authority import can_sign_in
 from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.memory.state import Difference, State
 from gatekeeper.core.memory.view import View
+from gatekeeper.core.text import expiry
 from gatekeeper.stores.records import (
     ACTIONS,
     Action,
@@ -104,19 +104,19 @@ def caller_for(view: View, user: User, key: ApiKey | None = None, within: str | 
         grant
         for grant in view.grants_of(user)
         if (grant.tenant_id == user.tenant_id or (grant.user_id and grant.tenant_id in hosts))
-        and not ends.has_ended(grant)
+        and not expiry.has_ended(grant)
     ]
     rights: dict[str, Rights] = {}
     for service_id, right in _rights_of(view, user, grants):
         rights.setdefault(service_id, Rights()).add(right)
-    open_ends = (one.expires_at for one in view.guests.where(user_id=user.id) if not ends.has_ended(one))
-    until = ends.earliest(user.expires_at, *open_ends, *(one.expires_at for one in grants))
+    open_ends = (one.expires_at for one in view.guests.where(user_id=user.id) if not expiry.has_ended(one))
+    until = expiry.earliest(user.expires_at, *open_ends, *(one.expires_at for one in grants))
     for share in view.shares.where(user_id=user.id):
         if share.tenant_id in (user.tenant_id, *hosts) and (shared := _shared_right(view, share)):
             rights.setdefault(FARM_CALENDAR, Rights()).add(shared)
-            until = ends.earliest(until, shares.end_of(view, share, with_account=True))
+            until = expiry.earliest(until, shares.end_of(view, share, with_account=True))
     apart = tuple(one.id for one in map(view.tenants.get, (user.tenant_id, *hosts)) if one and one.farms_apart)
-    tenant, maybe_admin = view.tenants.get(user.tenant_id), custody.may_be_admin(view, user, key)
+    tenant, maybe_admin = view.tenants.get(user.tenant_id), admin_access.may_be_admin(view, user, key)
     return Caller(user, tenant, key, rights, hosts=hosts, until=until, apart=apart, maybe_admin=maybe_admin)
 
 
@@ -209,7 +209,7 @@ class Callers:
         """None if the user is gone or locked out. Ask again after an await: rights may have changed."""
         cache_key = key.id if key else user_id
         known = self._known.get(cache_key)
-        if known is not None and known[0].until is not None and ends.has_passed(known[0].until):
+        if known is not None and known[0].until is not None and expiry.has_passed(known[0].until):
             del self._known[cache_key]
             known = None
         if known is None:

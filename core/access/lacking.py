@@ -4,7 +4,7 @@ from typing import Literal
 
 from gatekeeper.core.access.callers import caller_for, is_live
 from gatekeeper.core.directory.authority import Authority, can_sign_in
-from gatekeeper.core.ends import has_ended
+from gatekeeper.core.text.expiry import has_ended
 from gatekeeper.stores.records import User
 
 Lack = Literal["access", "password"]

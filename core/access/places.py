@@ -8,8 +8,8 @@ from gatekeeper.core.access.callers import Caller, Right
 from gatekeeper.core.access.decision import Target, decide
 from gatekeeper.core.access.entitlements import farms_in_sight
 from gatekeeper.core.directory.services import FARM_CALENDAR
-from gatekeeper.core.ends import has_ended
 from gatekeeper.core.memory.view import View
+from gatekeeper.core.text.expiry import has_ended
 from gatekeeper.stores.records import Action, Farm, Mirrored, Parcel, Service, User
 from gatekeeper.stores.search import plain
 

@@ -8,12 +8,12 @@ from msgspec.structs import replace
 
 from gatekeeper.core.directory.authority import Authority
 from gatekeeper.core.directory.scopes import place_at
-from gatekeeper.core.ends import DAY
 from gatekeeper.core.errors import Unavailable
 from gatekeeper.core.memory import entries
 from gatekeeper.core.memory.draft import SYSTEM, Actor
 from gatekeeper.core.memory.state import State, store_away
 from gatekeeper.core.memory.tenancy import guest_in, known_user, managing_tenant
+from gatekeeper.core.text.expiry import DAY
 from gatekeeper.stores import search
 from gatekeeper.stores.interface import AuditQuery, UnavailableError
 from gatekeeper.stores.records import AuditEntry, Category, Farm, Parcel, User

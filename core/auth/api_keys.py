@@ -5,7 +5,7 @@ import uuid
 from collections.abc import Iterable
 
 from gatekeeper.core.auth.secrets import digest, new_secret
-from gatekeeper.core.directory import custody, guests
+from gatekeeper.core.directory import admin_access, guests
 from gatekeeper.core.directory.authority import is_offered, require_self_or_admin
 from gatekeeper.core.directory.fields import Checks
 from gatekeeper.core.errors import NotFound
@@ -70,7 +70,7 @@ def create(
         actions=allowed,
         created_at=now,
         expires_at=None if days is None else now + days * 86400,
-        by_admin=not own and custody.by_tenant_admin(draft),
+        by_admin=not own and admin_access.by_tenant_admin(draft),
     )
     return draft.put(key), text
 

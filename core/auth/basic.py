@@ -4,7 +4,7 @@ from base64 import b64decode
 
 from gatekeeper.core.auth import api_keys
 from gatekeeper.core.auth.credentials import Credentials
-from gatekeeper.core.auth.tokens import Claims
+from gatekeeper.core.auth.jwt.tokens import Claims
 from gatekeeper.core.errors import Unauthenticated
 from gatekeeper.stores.records import fold
 

@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING
 
 from gatekeeper.core.access.callers import Caller, Callers
 from gatekeeper.core.auth import api_keys
+from gatekeeper.core.auth.jwt.tokens import Claims, Tokens, TokenType, invalid_token
 from gatekeeper.core.auth.secrets import digest
-from gatekeeper.core.auth.tokens import Claims, Tokens, TokenType, invalid_token
 from gatekeeper.core.errors import Unauthenticated
 from gatekeeper.core.memory.state import State
 from gatekeeper.core.settings.schema import TokenSettings
 from gatekeeper.stores.records import ApiKey, RevokedToken, SigningKey
 
 if TYPE_CHECKING:
-    from gatekeeper.core.auth.separate.service_tokens import ServiceTokens
+    from gatekeeper.core.auth.jwt.separate.service_tokens import ServiceTokens
 
 MAX_REMEMBERED = 10_000
 LONGEST_REMEMBERED = 2048  # characters
@@ -133,7 +133,7 @@ class Credentials:
 
     @cached_property
     def _service_tokens(self) -> "ServiceTokens":
-        from gatekeeper.core.auth.separate.service_tokens import ServiceTokens
+        from gatekeeper.core.auth.jwt.separate.service_tokens import ServiceTokens
 
         return ServiceTokens(self._state, self._tokens, self._settings)
 

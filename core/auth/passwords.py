@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, TypeVar
 
 from gatekeeper.core.errors import Invalid, Unavailable
 from gatekeeper.core.languages import Text
-from gatekeeper.core.names import tidy
 from gatekeeper.core.settings.schema import LimitSettings
+from gatekeeper.core.text.names import tidy
 from gatekeeper.stores.records import fold
 
 if TYPE_CHECKING:

@@ -11,11 +11,11 @@ from msgspec.structs import replace
 from gatekeeper.core.access import hand_over
 from gatekeeper.core.access.callers import Caller, Callers, caller_for
 from gatekeeper.core.access.entitlements import entitlements
-from gatekeeper.core.auth import second_factor
 from gatekeeper.core.auth.credentials import Credentials, session_id_of
+from gatekeeper.core.auth.jwt.tokens import Claims, Tokens
+from gatekeeper.core.auth.mfa import second_factor
 from gatekeeper.core.auth.secrets import digest, new_secret
 from gatekeeper.core.auth.sign_in import Attempt, SignIn
-from gatekeeper.core.auth.tokens import Claims, Tokens
 from gatekeeper.core.directory.authority import is_registrar, require_self_or_admin
 from gatekeeper.core.errors import Invalid, NotFound, Unauthenticated
 from gatekeeper.core.languages import Text

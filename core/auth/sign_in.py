@@ -9,12 +9,11 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from gatekeeper.core.access.hand_over import ACCESS_ENDED
-from gatekeeper.core.auth import second_factor
+from gatekeeper.core.auth.mfa import second_factor
 from gatekeeper.core.auth.passwords import Passwords
 from gatekeeper.core.auth.throttle import Throttle, stand_in_for
 from gatekeeper.core.directory import users
 from gatekeeper.core.directory.authority import can_sign_in
-from gatekeeper.core.ends import has_ended
 from gatekeeper.core.errors import Invalid, Refusal, Unauthenticated
 from gatekeeper.core.languages import Text
 from gatekeeper.core.memory import entries
@@ -22,6 +21,7 @@ from gatekeeper.core.memory.draft import Actor, Draft
 from gatekeeper.core.memory.state import State
 from gatekeeper.core.memory.view import View
 from gatekeeper.core.settings.schema import LoginSettings
+from gatekeeper.core.text.expiry import has_ended
 from gatekeeper.stores.records import Identity, Passkey, SecondFactor, Session, User
 
 T = TypeVar("T")

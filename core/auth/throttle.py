@@ -9,8 +9,8 @@ from gatekeeper.core.languages import Text
 from gatekeeper.core.memory.draft import Actor, Draft
 from gatekeeper.core.memory.state import State
 from gatekeeper.core.memory.view import View
-from gatekeeper.core.names import in_one_spelling
 from gatekeeper.core.settings.schema import LoginSettings
+from gatekeeper.core.text.names import in_one_spelling
 from gatekeeper.stores.records import LoginFailures, fold
 
 ANYWHERE = "*"

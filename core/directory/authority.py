@@ -1,6 +1,5 @@
 """What an admin may see and manage. To a tenant admin, anything else does not exist."""
 
-from gatekeeper.core.ends import has_ended
 from gatekeeper.core.errors import Forbidden, Invalid, NotFound
 from gatekeeper.core.languages import Text
 from gatekeeper.core.memory.draft import Actor, Draft
@@ -8,6 +7,7 @@ from gatekeeper.core.memory.tables import R, Table
 from gatekeeper.core.memory.tenancy import guest_in
 from gatekeeper.core.memory.tenancy import managing_tenant as managing_tenant
 from gatekeeper.core.memory.view import View
+from gatekeeper.core.text.expiry import has_ended
 from gatekeeper.stores import records
 from gatekeeper.stores.records import Guest, Record, User
 

@@ -8,7 +8,7 @@ from gatekeeper.core.errors import Invalid, Taken
 from gatekeeper.core.languages import NAMES, Text
 from gatekeeper.core.memory.draft import Draft
 from gatekeeper.core.memory.tables import R
-from gatekeeper.core.names import tidy
+from gatekeeper.core.text.names import tidy
 from gatekeeper.stores.records import ACTIONS, Action, Record
 
 # Control characters, line separators, overrides of the writing direction, and halves of surrogate pairs.

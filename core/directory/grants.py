@@ -4,13 +4,13 @@ from typing import TypedDict
 
 from msgspec.structs import replace
 
-from gatekeeper.core import ends
 from gatekeeper.core.directory.authority import Authority
 from gatekeeper.core.directory.fields import as_uuid, new_id
 from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.errors import Invalid, Taken
 from gatekeeper.core.memory.draft import Draft
 from gatekeeper.core.memory.tenancy import guest_in
+from gatekeeper.core.text import expiry
 from gatekeeper.stores.records import Grant, Role, ScopeType
 
 
@@ -32,7 +32,7 @@ def create(draft: Draft, fields: GrantFields) -> Grant:
     if "scope_type" not in fields:  # the widest scope must never be a default
         raise Invalid.field("scope_type", "Choose a scope: tenant, farm or parcel.")
     blank = Grant(id=new_id(), tenant_id="", role_id="", scope_type="tenant")
-    grant = _checked(draft, replace(blank, **ends.stored(fields)))
+    grant = _checked(draft, replace(blank, **expiry.stored(fields)))
     twin = _twin(draft, grant)
     if twin is None:
         return draft.put(grant)
@@ -41,7 +41,7 @@ def create(draft: Draft, fields: GrantFields) -> Grant:
 
 def update(draft: Draft, grant_id: str, fields: GrantFields) -> Grant:
     before = Authority.of(draft).find(draft.grants, grant_id)
-    grant = replace(before, **ends.stored(fields))
+    grant = replace(before, **expiry.stored(fields))
     is_about_terms = grant != before or (fields and fields.keys() <= _TERMS)
     if is_about_terms and replace(grant, expires_at=before.expires_at, may_share=before.may_share) == before:
         _require_shareable(grant, draft.roles[grant.role_id])

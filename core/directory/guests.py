@@ -5,14 +5,14 @@ from typing import Literal, TypedDict
 
 from msgspec.structs import replace
 
-from gatekeeper.core import ends
-from gatekeeper.core.directory import custody
+from gatekeeper.core.directory import admin_access
 from gatekeeper.core.directory.authority import Authority, can_sign_in
 from gatekeeper.core.errors import Invalid, NotFound, Refusal
 from gatekeeper.core.languages import Text
 from gatekeeper.core.memory.draft import Draft
 from gatekeeper.core.memory.tenancy import guest_id, guest_in
 from gatekeeper.core.memory.view import View
+from gatekeeper.core.text import expiry
 from gatekeeper.stores.records import Grant, Guest, Share, User, fold
 
 State = Literal["active", "waiting", "ended", "disabled"]
@@ -30,12 +30,12 @@ class GuestFields(GuestChanges, total=False):
 def counts(view: View, guest: Guest) -> bool:
     """Whether the guest's grants count now."""
     host = view.tenants.get(guest.tenant_id)
-    return guest.waiting_since is None and not ends.has_ended(guest) and host is not None and host.active
+    return guest.waiting_since is None and not expiry.has_ended(guest) and host is not None and host.active
 
 
 def state_of(view: View, guest: Guest) -> State:
     """As the host is told it. Why a guest cannot sign in is their own tenant's business."""
-    if ends.has_ended(guest):
+    if expiry.has_ended(guest):
         return "ended"
     if guest.waiting_since is not None:
         return "waiting"
@@ -78,7 +78,7 @@ def admit(draft: Draft, tenant_id: str, user: User, waiting: bool) -> Guest:
 
 
 def update(draft: Draft, guest_id: str, fields: GuestChanges) -> Guest:
-    return draft.put(replace(Authority.of(draft).find(draft.guests, guest_id), **ends.stored(fields)))
+    return draft.put(replace(Authority.of(draft).find(draft.guests, guest_id), **expiry.stored(fields)))
 
 
 def confirm(draft: Draft, guest_id: str, waiting_since: str | None = None) -> Guest:
@@ -86,7 +86,7 @@ def confirm(draft: Draft, guest_id: str, waiting_since: str | None = None) -> Gu
     guest = Authority.of(draft).find(draft.guests, guest_id)
     if guest.waiting_since is None:
         return guest
-    if waiting_since not in (None, ends.written(guest.waiting_since)):
+    if waiting_since not in (None, expiry.written(guest.waiting_since)):
         message = "An admin has changed this account again since you looked. Check with the guest, and confirm anew."
         raise Refusal(message, status=409, code="changed_meanwhile")
     return end_wait(draft, guest)
@@ -94,7 +94,7 @@ def confirm(draft: Draft, guest_id: str, waiting_since: str | None = None) -> Gu
 
 def end_wait(draft: Draft, guest: Guest) -> Guest:
     """For a caller that has had the host's word. At other hosts the guest goes on waiting."""
-    user = custody.note_confirmed(draft, guest.user_id)
+    user = admin_access.note_confirmed(draft, guest.user_id)
     withdraw_links(draft, guest)
     return draft.put(replace(guest, waiting_since=None, confirmed_at=user.confirmed_at))
 
@@ -128,7 +128,7 @@ def remove(draft: Draft, guest: Guest) -> None:
 def make_member(draft: Draft, guest: Guest) -> None:
     """For a guest who has moved into the host. The grants stay, and end no later than the guest would have."""
     for held in _held(draft, guest.tenant_id, guest.user_id):
-        draft.put(replace(held, expires_at=ends.earliest(held.expires_at, guest.expires_at)))
+        draft.put(replace(held, expires_at=expiry.earliest(held.expires_at, guest.expires_at)))
     forget(draft, guest)
 
 

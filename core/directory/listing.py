@@ -9,7 +9,7 @@ from gatekeeper.core.memory.entries import describe, name_in
 from gatekeeper.core.memory.tables import R, Table
 from gatekeeper.core.memory.tenancy import known_user
 from gatekeeper.core.memory.view import View
-from gatekeeper.core.names import tidy
+from gatekeeper.core.text.names import tidy
 from gatekeeper.stores.records import (
     Farm,
     Grant,

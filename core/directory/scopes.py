@@ -8,7 +8,7 @@ from gatekeeper.core.directory.fields import as_uuid
 from gatekeeper.core.directory.listing import fits, words_in
 from gatekeeper.core.errors import Invalid, NotFound
 from gatekeeper.core.memory.view import View
-from gatekeeper.core.names import tidy
+from gatekeeper.core.text.names import tidy
 from gatekeeper.stores.records import Farm, Parcel
 from gatekeeper.stores.search import plain
 

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 
 from msgspec import Struct
 
-from gatekeeper.core import ends
 from gatekeeper.core.directory import guests, scopes
 from gatekeeper.core.directory.authority import Authority, can_sign_in
 from gatekeeper.core.directory.fields import new_id
@@ -19,7 +18,8 @@ from gatekeeper.core.memory.draft import Draft
 from gatekeeper.core.memory.shares import is_in, lets_share, place_of
 from gatekeeper.core.memory.tenancy import guest_in, is_known_in
 from gatekeeper.core.memory.view import View
-from gatekeeper.core.names import in_one_spelling, tidy
+from gatekeeper.core.text import expiry
+from gatekeeper.core.text.names import in_one_spelling, tidy
 from gatekeeper.stores.records import Action, Farm, Grant, Parcel, Role, Share, User, fold
 
 MAX_SHARES = 200  # of one sharer at a time
@@ -53,7 +53,7 @@ def actions_of(view: View, share: Share) -> tuple[Action, ...]:
         view.roles.get(share.role_id),
     )
     place = place_of(view, share)
-    if not (sharer and grant and role and place) or grant.tenant_id != share.tenant_id or ends.has_ended(share):
+    if not (sharer and grant and role and place) or grant.tenant_id != share.tenant_id or expiry.has_ended(share):
         return ()
     return tuple(action for action in shareable(view, sharer, grant, place) if action in role.actions)
 
@@ -74,7 +74,7 @@ def end_of(view: View, share: Share, with_account: bool = False) -> float | None
     """When the sharer's account ends is not for whoever looks at the share to know."""
     stay, account = guest_in(view, share.tenant_id, share.sharer_id), view.users.get(share.sharer_id)
     limits = share, view.grants.get(share.grant_id), stay, account if with_account else None
-    return ends.earliest(*(one.expires_at for one in limits if one))
+    return expiry.earliest(*(one.expires_at for one in limits if one))
 
 
 def grants_to_share(view: View, user: User, place: Farm | Parcel) -> list[Grant]:
@@ -153,8 +153,8 @@ def _role(view: View, tenant_id: str, name: str) -> Role:
 
 
 def _end(given: str, grant: Grant) -> float:
-    end = ends.read(given)
-    if end is None or ends.has_passed(end):
+    end = expiry.read(given)
+    if end is None or expiry.has_passed(end):
         raise Invalid.field("expires_at", Text("Choose a last day that has not passed."))
     if grant.expires_at is not None and end > grant.expires_at:
         raise Invalid.field("expires_at", Text("Your own access ends before that. Choose an earlier day."))

@@ -5,8 +5,7 @@ from typing import TypedDict
 
 from msgspec.structs import replace
 
-from gatekeeper.core import ends
-from gatekeeper.core.directory import custody, guests
+from gatekeeper.core.directory import admin_access, guests
 from gatekeeper.core.directory.authority import Authority, keep_a_platform_admin
 from gatekeeper.core.directory.fields import Checks, new_id, require_free
 from gatekeeper.core.errors import Invalid
@@ -14,6 +13,7 @@ from gatekeeper.core.languages import Text
 from gatekeeper.core.memory import entries
 from gatekeeper.core.memory.draft import Draft
 from gatekeeper.core.memory.tenancy import guest_in, managing_tenant
+from gatekeeper.core.text import expiry
 from gatekeeper.stores.records import User
 
 
@@ -37,7 +37,7 @@ def create(draft: Draft, fields: UserFields, password_hash: str = "", user_id: s
     """With no hash, the user cannot sign in until a password is set. `user_id` is for an account that is imported."""
     authority = Authority.of(draft)
     blank = User(id=user_id or new_id(), username="", email="", password_hash=password_hash, created_at=time.time())
-    user = replace(blank, **ends.stored(fields))
+    user = replace(blank, **expiry.stored(fields))
     user = replace(
         user,
         tenant_id=user.tenant_id or authority.tenant_id,
@@ -50,7 +50,7 @@ def create(draft: Draft, fields: UserFields, password_hash: str = "", user_id: s
 def update(draft: Draft, user_id: str, fields: UserFields) -> User:
     authority = Authority.of(draft)
     before = authority.find(draft.users, user_id)
-    user = replace(before, **ends.stored(fields))
+    user = replace(before, **expiry.stored(fields))
     if user.expires_at != before.expires_at and user.id == draft.actor.user_id and not authority.platform:
         raise Invalid.field("expires_at", "Another admin must change when your own account ends.")
     if user.tenant_id != before.tenant_id and user.group_ids == before.group_ids:
@@ -60,15 +60,15 @@ def update(draft: Draft, user_id: str, fields: UserFields) -> User:
         if user.expires_at != before.expires_at:
             keep_a_platform_admin(draft, "expires_at")
         keep_a_platform_admin(draft, "active" if user.platform_admin else "platform_admin")
-    if not user.active or (ends.has_ended(before) and not ends.has_ended(user)):  # old sessions do not come back
+    if not user.active or (expiry.has_ended(before) and not expiry.has_ended(user)):  # old sessions do not come back
         _end_sessions_and_links(draft, user)
-    _keep_custody(draft, authority, before, user)
+    _guard_admin_access(draft, authority, before, user)
     if guest := guest_in(draft, user.tenant_id, user.id):
         guests.make_member(draft, guest)
     return draft.users[user.id]
 
 
-def _keep_custody(draft: Draft, authority: Authority, before: User, user: User) -> None:
+def _guard_admin_access(draft: Draft, authority: Authority, before: User, user: User) -> None:
     if user.email != before.email:
         user = draft.put(replace(user, email_set_by=authority.tenant_id, email_verified=False))
         draft.delete(*draft.links.where(user_id=user.id))  # they may have gone to the old address
@@ -86,7 +86,7 @@ def _keep_custody(draft: Draft, authority: Authority, before: User, user: User) 
             draft.put(replace(user, email_set_by=user.email_set_by or managing_tenant(before)))
     # Also on the admin's own account: the request may have come with a key that another admin made.
     if not authority.platform and (user.email, user.username) != (before.email, before.username):
-        custody.note_admin_access(draft, user.id)
+        admin_access.note_admin_access(draft, user.id)
 
 
 def _save(draft: Draft, authority: Authority, user: User) -> User:
@@ -142,8 +142,8 @@ def delete(draft: Draft, user_id: str) -> None:
 def set_password(draft: Draft, user_id: str, password_hash: str) -> None:
     """An admin's reset."""
     replace_password(draft, Authority.of(draft).other_user(user_id), password_hash)
-    if custody.by_tenant_admin(draft):
-        custody.note_admin_password(draft, user_id)
+    if admin_access.by_tenant_admin(draft):
+        admin_access.note_admin_password(draft, user_id)
 
 
 def replace_password(draft: Draft, user: User, password_hash: str) -> None:

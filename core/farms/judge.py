@@ -7,8 +7,8 @@ from msgspec import Raw
 
 from gatekeeper.core.access.callers import Caller, Callers
 from gatekeeper.core.access.decision import Sort, Target, Verdict
-from gatekeeper.core.farms import envelopes, farmcalendar, mirror
-from gatekeeper.core.farms.catalog import Catalog
+from gatekeeper.core.farms import envelopes, farmcalendar
+from gatekeeper.core.farms.catalog import Catalog, mirror
 from gatekeeper.core.farms.farmcalendar import Kind, Placement, UnreadableError
 from gatekeeper.core.memory.tenancy import has_sole_tenant
 from gatekeeper.core.wall import judge, placing

@@ -8,7 +8,7 @@ from datetime import date
 from typing import Literal
 
 from gatekeeper.core.errors import Invalid
-from gatekeeper.core.names import tidy
+from gatekeeper.core.text.names import tidy
 
 Order = Literal["", "day-first", "month-first"]
 

@@ -15,14 +15,15 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
-from gatekeeper.core import ends, waits
 from gatekeeper.core.errors import Unavailable
 from gatekeeper.core.https import certificates
 from gatekeeper.core.https.certificates import Issued, OrderFailed
+from gatekeeper.core.languages import durations
 from gatekeeper.core.memory.draft import SYSTEM
-from gatekeeper.core.memory.insisting import insist
+from gatekeeper.core.memory.retries import change_with_retries
 from gatekeeper.core.memory.state import POLL_SECONDS, State
 from gatekeeper.core.settings.schema import Settings
+from gatekeeper.core.text import expiry
 from gatekeeper.stores.records import Certificate
 
 if TYPE_CHECKING:
@@ -72,7 +73,7 @@ class Renewal:
 
     def _tell_of_wait(self) -> None:
         record, seconds = certificates.record_for(self._state.view, self._https), self._seconds_left()
-        name, wait = record.domain, waits.wait(seconds)
+        name, wait = record.domain, durations.wait(seconds)
         if seconds > 0 and record.error:
             log.warning("No new certificate for %s. %s The next try is in %s.", name, record.error, wait)
         elif seconds > 0 and record.tries:
@@ -83,7 +84,7 @@ class Renewal:
         if record and record.chain != self._loaded:
             self._listener.tls = await asyncio.to_thread(_context, record.chain, record.key)
             self._loaded = record.chain
-            end = ends.written(record.not_after)
+            end = expiry.written(record.not_after)
             log.info("Serving %s, with a certificate that ends at %s.", self._settings.server.url, end)
 
     async def _try(self, begun: Certificate) -> None:
@@ -105,7 +106,9 @@ class Renewal:
             log.exception("Ordering a certificate failed.")
             await self._fail(begun, OrderFailed("The gateway failed while it ordered one. Check its log."))
         else:  # the authority gives only a few a week, so this one must not be lost
-            await insist(self._state, SYSTEM, lambda draft: certificates.succeed(draft, self._https, issued), math.inf)
+            await change_with_retries(
+                self._state, SYSTEM, lambda draft: certificates.succeed(draft, self._https, issued), math.inf
+            )
 
     async def _order(self, begun: Certificate) -> Issued:
         order = await _in_thread(partial(_new_order, self._settings, begun.account_key))

@@ -8,11 +8,14 @@ from typing import Any
 from msgspec import Raw
 from msgspec.structs import replace
 
+from gatekeeper.core.concurrency.pacing import in_slices
 from gatekeeper.core.errors import BadGateway
-from gatekeeper.core.farms import dependents, envelopes, farmcalendar, mirror, writing
+from gatekeeper.core.farms import envelopes, farmcalendar
+from gatekeeper.core.farms.catalog import mirror
+from gatekeeper.core.farms.client import CalendarClient
 from gatekeeper.core.farms.farmcalendar import ACTIVITIES, FARMS, PARCELS, Kind, Placement, UnreadableError
 from gatekeeper.core.farms.judge import Judge
-from gatekeeper.core.farms.source import Source
+from gatekeeper.core.farms.writes import checks, dependents
 from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.leaving.tenant_records import (
     CHANGED_HANDS,
@@ -24,7 +27,6 @@ from gatekeeper.core.leaving.tenant_records import (
     refusal_in,
 )
 from gatekeeper.core.memory.draft import SYSTEM, Draft
-from gatekeeper.core.pacing import in_slices
 from gatekeeper.stores.records import Service
 
 _UUID = re.compile(rb"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
@@ -44,7 +46,7 @@ class CalendarRecords(TenantRecords):
         self._collections = list(dict.fromkeys([*known, *sorted(dependents.registered_lists(judge))]))
 
     @property
-    def _source(self) -> Source:
+    def _source(self) -> CalendarClient:
         """Anew each time, for its token is short-lived."""
         source = self._gateway.catalog.source()
         if source is None:
@@ -78,7 +80,7 @@ class CalendarRecords(TenantRecords):
         if place is None or collection not in farmcalendar.KNOWN_COLLECTIONS:
             ids = {found.decode() for found in _UUID.findall(bytes(raw).lower())}
         else:
-            fields = [*writing.references_of(self._judge, collection), *farmcalendar.placing_fields(place.kind)]
+            fields = [*checks.references_of(self._judge, collection), *farmcalendar.placing_fields(place.kind)]
             ids = {one for name in fields if name in record for one in farmcalendar.ids_held(record, name)}
         return [(self._places[one][0], one) for one in ids if one in self._places]
 
@@ -133,7 +135,7 @@ class CalendarRecords(TenantRecords):
     async def _delete(self, collection: str, record_id: str, confirm: Callable[[], object]) -> str:
         """Why not, or nothing. Time has passed since `find`, so the record and what names it are read again."""
         kind, state = self._judge.kind_of(collection), self._gateway.state
-        if stored := await writing.fetch(self._source, kind, collection, record_id):
+        if stored := await checks.fetch(self._source, kind, collection, record_id):
             await self._judge.settle([stored.place])
             if await self._is_named(collection, record_id):
                 return IN_USE

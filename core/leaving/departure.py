@@ -17,6 +17,7 @@ import msgspec
 from gatekeeper.core.access.callers import caller_for
 from gatekeeper.core.access.sight import Home
 from gatekeeper.core.auth.secrets import digest
+from gatekeeper.core.concurrency.pacing import in_slices
 from gatekeeper.core.directory.authority import Authority, is_offered
 from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.errors import BadGateway, Invalid, Refusal, Unavailable
@@ -30,8 +31,7 @@ from gatekeeper.core.leaving.under_policy import PolicyRecords
 from gatekeeper.core.memory import entries
 from gatekeeper.core.memory.draft import Actor, Draft
 from gatekeeper.core.memory.view import View
-from gatekeeper.core.owners import tags
-from gatekeeper.core.pacing import in_slices
+from gatekeeper.core.owners.ids import tags
 from gatekeeper.stores.records import Departure, Service, Tenant
 
 LAST_FILE = "README.txt"

@@ -12,12 +12,11 @@ from weakref import WeakKeyDictionary
 
 from msgspec.structs import replace
 
-from gatekeeper.core.auth import invitations
+from gatekeeper.core.auth.one_time_links import invitations
 from gatekeeper.core.auth.throttle import network_of
 from gatekeeper.core.directory import users
 from gatekeeper.core.directory.authority import Authority
 from gatekeeper.core.directory.fields import new_id
-from gatekeeper.core.ends import DAY
 from gatekeeper.core.errors import Forbidden, NotFound, Unavailable
 from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.leaving import holdings
@@ -27,7 +26,8 @@ from gatekeeper.core.memory import entries
 from gatekeeper.core.memory.draft import SYSTEM, Actor, Draft
 from gatekeeper.core.memory.state import State
 from gatekeeper.core.memory.tenancy import managing_tenant
-from gatekeeper.core.names import tidy
+from gatekeeper.core.text.expiry import DAY
+from gatekeeper.core.text.names import tidy
 from gatekeeper.stores.interface import UnavailableError
 from gatekeeper.stores.records import (
     AuditEntry,

@@ -8,7 +8,6 @@ from typing import Any
 
 import msgspec
 
-from gatekeeper.core import ends
 from gatekeeper.core.access.callers import Caller
 from gatekeeper.core.directory.authority import is_offered
 from gatekeeper.core.errors import Forbidden, Throttled
@@ -20,6 +19,7 @@ from gatekeeper.core.leaving.person import ABOUT_MAIL, Person, names_of
 from gatekeeper.core.memory import entries
 from gatekeeper.core.memory.draft import Actor
 from gatekeeper.core.memory.tenancy import managing_tenant
+from gatekeeper.core.text import expiry
 from gatekeeper.stores.records import AuditEntry, Grant, Owner, Ownership, Reading, Record, Share, User
 from gatekeeper.stores.search import plain
 
@@ -54,7 +54,7 @@ async def _pieces(gateway: Gateway, actor: Actor, caller: Caller) -> AsyncIterat
         raise Forbidden("This account has been deleted.")
     own = (caller.user.tenant_id, *caller.hosts)
     person = Person(caller.user.id, await asyncio.to_thread(names_of, history, account, own))
-    piece = bytearray(b'{"exported_at": %b' % msgspec.json.encode(ends.written(time.time())))
+    piece = bytearray(b'{"exported_at": %b' % msgspec.json.encode(expiry.written(time.time())))
     for title, items in _Export(gateway, caller, person, account).sections():
         piece += b',\n"%b": [' % title.encode()
         separator = b"\n  "
@@ -104,9 +104,9 @@ class _Export:
         view, shown = self._view, Fields()
         for name in holdings.PERSONAL[type(record)].shown.split():
             value = getattr(record, name)
-            shown[name] = ends.written(value or None) if name.endswith(_TIMES) else value
+            shown[name] = expiry.written(value or None) if name.endswith(_TIMES) else value
         if "times" in shown:
-            shown["times"] = list(map(ends.written, shown["times"]))
+            shown["times"] = list(map(expiry.written, shown["times"]))
         if tenant := view.tenants.get(shown.get("tenant_id")):
             shown["tenant"] = tenant.name
         if service := view.services.get(shown.get("service_id")):
@@ -146,7 +146,7 @@ class _Export:
         acted, is_subject = entry.actor_id == person.id, person.is_subject_of(entry)
         if not (acted or is_subject or is_mail) or (self._in_doubt and not is_open):
             return None
-        shown: Fields = {"at": ends.written(entry.at), "event": entry.event, "by_you": acted}
+        shown: Fields = {"at": expiry.written(entry.at), "event": entry.event, "by_you": acted}
         if entry.event == "sign_in.failed":  # anyone may have typed their name
             shown["by_you"] = None
         elif acted:

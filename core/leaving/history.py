@@ -7,11 +7,11 @@ from typing import Any
 from msgspec import Struct
 from msgspec.structs import replace
 
+from gatekeeper.core.concurrency.pacing import in_slices, yield_to_loop
 from gatekeeper.core.directory.authority import is_admin
 from gatekeeper.core.memory.entries import ERASED
 from gatekeeper.core.memory.state import State, store_away
 from gatekeeper.core.memory.view import View
-from gatekeeper.core.pacing import breathe, in_slices
 from gatekeeper.stores.interface import AuditQuery, UnavailableError
 from gatekeeper.stores.records import AuditEntry, fold
 
@@ -61,7 +61,7 @@ async def pages(state: State, text: str | None = None) -> AsyncIterator[list[Aud
         while page := await state.store.audit(query):
             yield page
             query = replace(query, before_id=page[-1].id)
-            await breathe()
+            await yield_to_loop()
     except UnavailableError as error:
         raise store_away(error) from error
 

@@ -8,8 +8,8 @@ from typing import Any
 
 from msgspec import Struct
 
+from gatekeeper.core.concurrency.pacing import in_slices
 from gatekeeper.core.memory.view import View
-from gatekeeper.core.pacing import in_slices
 from gatekeeper.stores import records
 from gatekeeper.stores.records import Owner, Record
 

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from gatekeeper.core.leaving.history import LAG_SECONDS, Account, History, sides_of, widened
 from gatekeeper.core.memory.entries import ERASED, as_a_word
-from gatekeeper.core.names import other_spellings
+from gatekeeper.core.text.names import other_spellings
 from gatekeeper.stores.records import AuditEntry, HeldName, fold
 
 # Only these events have a username for a target. Any other's target may read like one, for admins choose the names.

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from msgspec import Struct
 
 from gatekeeper.core.access.audience import audience_of
+from gatekeeper.core.concurrency.pacing import yield_to_loop
 from gatekeeper.core.directory import tenants
 from gatekeeper.core.directory.authority import Authority
 from gatekeeper.core.directory.fields import as_uuid
@@ -12,7 +13,6 @@ from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.memory import entries
 from gatekeeper.core.memory.draft import Actor, Draft
 from gatekeeper.core.memory.state import State
-from gatekeeper.core.pacing import breathe
 from gatekeeper.stores.records import Farm, Parcel, User
 from gatekeeper.stores.search import plain
 
@@ -46,7 +46,7 @@ async def losses(state: State, actor: Actor, farm_ids: Sequence[str], tenant_id:
             for holder in await audience_of(authority, place):
                 if holder.user.tenant_id == farm.tenant_id or holder.is_guest:
                     people[holder.user.id] = holder.user
-            await breathe()
+            await yield_to_loop()
         for user in (one for one in people.values() if not one.platform_admin):
             found.setdefault((user.id, farm.tenant_id), Loss(user, farm.tenant_id, [])).farms.append(farm)
     is_scoped = view.services[FARM_CALENDAR].access == "scoped"  # or no access goes by farm

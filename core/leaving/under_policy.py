@@ -8,6 +8,8 @@ from urllib.parse import quote, urlencode
 import msgspec
 from msgspec import Raw
 
+from gatekeeper.core.auth.short_session import short_session
+from gatekeeper.core.concurrency.pacing import in_slices
 from gatekeeper.core.errors import BadGateway
 from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.leaving.tenant_records import (
@@ -20,15 +22,15 @@ from gatekeeper.core.leaving.tenant_records import (
     refusal_in,
 )
 from gatekeeper.core.memory.draft import SYSTEM, Draft
-from gatekeeper.core.owners import answers, documents, embedded, ledger, tags
-from gatekeeper.core.owners.inventory import is_the_record
-from gatekeeper.core.owners.lists import Lists, Records
-from gatekeeper.core.owners.upkeep import Upkeep
-from gatekeeper.core.pacing import in_slices
+from gatekeeper.core.owners import ledger
+from gatekeeper.core.owners.admin.inventory import is_the_record
+from gatekeeper.core.owners.client import Records, ServiceClient
+from gatekeeper.core.owners.ids import tags
+from gatekeeper.core.owners.reads import answers, documents, embedded
+from gatekeeper.core.owners.reconciler import Reconciler
 from gatekeeper.core.policies import reading
 from gatekeeper.core.policies.pointers import EACH, Pointer
 from gatekeeper.core.policies.rules import Collection, Mention, Rule
-from gatekeeper.core.short_session import short_session
 from gatekeeper.core.urls import addresses
 from gatekeeper.core.wall.replies import Reply
 from gatekeeper.stores.records import Owner, Service, User
@@ -48,11 +50,11 @@ class PolicyRecords(TenantRecords):
         self._policy = reading.offered_for(service)
 
     @asynccontextmanager
-    async def _lists(self) -> AsyncIterator[Lists]:
+    async def _lists(self) -> AsyncIterator[ServiceClient]:
         route = next(iter(self._view.routes.where(service_id=self.service.id)), None)
         near = addresses.parse(route.base_url) if route else None
         async with short_session(self._gateway, self._admin, seconds=SESSION_SECONDS) as authorization:
-            yield Lists(self._gateway, self.service, self._policy, authorization, near)
+            yield ServiceClient(self._gateway, self.service, self._policy, authorization, near)
 
     def _owner(self, collection: Collection, record_id: str | None) -> Owner | None:
         return self._view.owners.get(ledger.key_of(self.service, collection, record_id)) if record_id else None
@@ -76,7 +78,7 @@ class PolicyRecords(TenantRecords):
         has_left = record is None and collection.fingerprint and self._policy.list_of(collection)
         return not has_left and self._is_own(collection, record_id, record)
 
-    async def _listed(self, lists: Lists, collection: Collection) -> tuple[Records, bool]:
+    async def _listed(self, lists: ServiceClient, collection: Collection) -> tuple[Records, bool]:
         """The objects that hold the ids, and whether those are all. With no list, the tenant's are read one by one."""
         if self._policy.list_of(collection) is None:
             read = self._policy.read_of(collection)
@@ -89,7 +91,7 @@ class PolicyRecords(TenantRecords):
             rows = await lists.completed(
                 collection, lambda one: [*by_parent(ledger.key_of(self.service, one)).by_record]
             )
-        await Upkeep(self._gateway.state, self.service, lists).go_through(collection, list(rows.items()))
+        await Reconciler(self._gateway.state, self.service, lists).go_through(collection, list(rows.items()))
         return {one: to_record(row) async for some in in_slices(list(rows.items())) for one, row in some}, is_whole
 
     # Routes
@@ -113,7 +115,7 @@ class PolicyRecords(TenantRecords):
                 return rule
         return None
 
-    async def _ask(self, lists: Lists, rule: Rule, collection: Collection, record_id: str) -> Reply:
+    async def _ask(self, lists: ServiceClient, rule: Rule, collection: Collection, record_id: str) -> Reply:
         pointer = next(one.pointer for one in rule.needs if one.collection == collection)
         path, name = quote(rule.path), pointer.steps[0]
         if pointer.source == "path":
@@ -201,7 +203,7 @@ class PolicyRecords(TenantRecords):
                 async for piece in pieces:
                     yield piece
 
-    async def _records(self, lists: Lists, collection: Collection, read: Rule | None) -> AsyncIterator[bytes]:
+    async def _records(self, lists: ServiceClient, collection: Collection, read: Rule | None) -> AsyncIterator[bytes]:
         """Each as its list has it, and as its own route gives it: a list may have no more than names."""
         listing = self._policy.list_of(collection)
         listed, _ = await self._listed(lists, collection)
@@ -230,14 +232,14 @@ class PolicyRecords(TenantRecords):
 
         return Raw(await embedded.pruned(body, subjects, embeds, sees) if embeds else body)
 
-    async def _files(self, lists: Lists, collection: Collection, read: Rule) -> AsyncIterator[Piece]:
+    async def _files(self, lists: ServiceClient, collection: Collection, read: Rule) -> AsyncIterator[Piece]:
         for record_id in self.own[collection.name]:
             if reply := await self._read(lists, read, collection, record_id):
                 self.note_content((collection.name, record_id), reply.body)
                 suffix = ".pdf" if reply.body.startswith(b"%PDF") else ""
                 yield Piece(f"{collection.name}/{quote(record_id, safe='').replace('.', '%2E')}{suffix}", reply.body)
 
-    async def _read(self, lists: Lists, read: Rule, collection: Collection, record_id: str) -> Reply | None:
+    async def _read(self, lists: ServiceClient, read: Rule, collection: Collection, record_id: str) -> Reply | None:
         try:
             reply = await self._ask(lists, read, collection, record_id)
             reason = "" if reply.status == 200 else refusal_in(reply.status, f"GET {read.path}")
@@ -270,7 +272,7 @@ class PolicyRecords(TenantRecords):
 
     async def _delete(
         self,
-        lists: Lists,
+        lists: ServiceClient,
         rule: Rule,
         collection: Collection,
         record_id: str,
@@ -288,7 +290,7 @@ class PolicyRecords(TenantRecords):
         return "" if status < 300 else refusal_in(status, f"{rule.method} {rule.path}")
 
     async def _forget_deleted(
-        self, lists: Lists, collection: Collection, owners: dict[str, Owner | None], sent: set[str]
+        self, lists: ServiceClient, collection: Collection, owners: dict[str, Owner | None], sent: set[str]
     ) -> None:
         """An owner goes only once its record has, for it is what hides the record. So do those that a failure left."""
         listed, is_whole = await self._listed(lists, collection)

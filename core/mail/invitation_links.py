@@ -4,7 +4,7 @@ import time
 
 from msgspec.structs import replace
 
-from gatekeeper.core.auth import invitations
+from gatekeeper.core.auth.one_time_links import invitations
 from gatekeeper.core.auth.throttle import LinkThrottle
 from gatekeeper.core.mail import letters
 from gatekeeper.core.mail.letters import Letter

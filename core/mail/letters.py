@@ -2,8 +2,7 @@
 
 from msgspec import Struct
 
-from gatekeeper.core import waits
-from gatekeeper.core.languages import Plural, Text, translate
+from gatekeeper.core.languages import Plural, Text, durations, translate
 from gatekeeper.core.memory.tenancy import managing_tenant
 from gatekeeper.stores.records import Tenant, User
 
@@ -129,7 +128,7 @@ def _to_user(user: User, purpose: str, language: str, subject: str, *paragraphs:
 
 
 def _works_once(seconds: float) -> str:
-    count, unit = waits.rounded_down(max(seconds, 60))
+    count, unit = durations.rounded_down(max(seconds, 60))
     return {
         "minute": Plural(
             "The link works once, within {count} minute.", "The link works once, within {count} minutes.", count

@@ -8,7 +8,7 @@ from contextlib import suppress
 from msgspec import Struct
 from msgspec.structs import replace
 
-from gatekeeper.core.auth import links
+from gatekeeper.core.auth.one_time_links import links
 from gatekeeper.core.auth.throttle import LinkThrottle
 from gatekeeper.core.directory.authority import Authority, can_sign_in
 from gatekeeper.core.errors import Invalid, Unavailable

@@ -10,10 +10,10 @@ from typing import Any
 import msgspec
 from msgspec.structs import replace
 
-from gatekeeper.core import ends
 from gatekeeper.core.memory.draft import Actor, Draft
 from gatekeeper.core.memory.tenancy import guest_in, known_user, managing_tenant
 from gatekeeper.core.memory.view import View
+from gatekeeper.core.text import expiry
 from gatekeeper.stores import records
 from gatekeeper.stores.records import AuditEntry, Category, Record, User
 
@@ -156,7 +156,7 @@ def _shown(record: Record | None) -> dict[str, Any] | None:
         return None
     shown: dict[str, Any] = msgspec.to_builtins({name: getattr(record, name) for name in _SHOWN[type(record)]})
     if isinstance(record, _WITH_AN_END):
-        shown |= {name: ends.written(shown[name]) for name in _TIMES if name in shown}
+        shown |= {name: expiry.written(shown[name]) for name in _TIMES if name in shown}
     return shown
 
 

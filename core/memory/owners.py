@@ -65,7 +65,7 @@ def _split(key: str) -> tuple[str, str]:
 
 class OwnerTable(Table[Owner]):
     def __init__(self) -> None:
-        super().__init__(Owner, ("shelf",))
+        super().__init__(Owner, ("party_key",))
         self.collections: dict[str, Holdings] = {}  # by "SERVICE_ID COLLECTION"
         self._tenants: dict[str, Counter[str]] = {}  # by service: how many holdings each tenant has
 
@@ -110,7 +110,7 @@ class OwnerTable(Table[Owner]):
         return sum(len(collection.by_record) for collection in self.collections.values())
 
     def where(self, **condition: str) -> list[Owner]:
-        key, party = _split(condition["shelf"])
+        key, party = _split(*condition.values())
         holdings = self.of(key).by_party.get(party, {}).values()
         return [holding.owner_of(record_id) for holding in holdings for record_id in holding.records]
 

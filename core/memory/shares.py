@@ -5,10 +5,10 @@ A disabled account, a guest who waits, or a role with fewer actions only takes f
 
 from collections.abc import Iterator
 
-from gatekeeper.core.ends import has_ended
 from gatekeeper.core.memory.draft import Draft
 from gatekeeper.core.memory.tenancy import guest_in
 from gatekeeper.core.memory.view import View
+from gatekeeper.core.text.expiry import has_ended
 from gatekeeper.stores.records import Farm, Grant, Guest, Parcel, Record, Share, User
 
 

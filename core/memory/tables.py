@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from typing import Generic, TypeVar
 
-from gatekeeper.core.names import other_spellings
+from gatekeeper.core.text.names import other_spellings
 from gatekeeper.stores.records import Record, unique_name
 
 R = TypeVar("R", bound=Record)

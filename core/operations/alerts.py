@@ -9,8 +9,8 @@ from collections.abc import Iterator, Sequence
 
 from msgspec.structs import replace
 
+from gatekeeper.core.directory.admin_access import email_is_trusted
 from gatekeeper.core.directory.authority import Authority, can_sign_in
-from gatekeeper.core.directory.custody import email_is_trusted
 from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.mail import unsent
 from gatekeeper.core.mail.letters import Letter

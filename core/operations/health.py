@@ -4,7 +4,7 @@ import asyncio
 import time
 
 from gatekeeper.core.gateway import Gateway
-from gatekeeper.core.traffic import Contact
+from gatekeeper.core.monitoring.metrics import Contact
 from gatekeeper.core.urls import addresses
 from gatekeeper.core.urls.addresses import Upstream
 from gatekeeper.stores.records import Service

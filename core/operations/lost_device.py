@@ -1,6 +1,6 @@
 """An admin's one remedy for a lost phone or laptop."""
 
-from gatekeeper.core.auth.second_factor import remove_as_admin
+from gatekeeper.core.auth.mfa.second_factor import remove_as_admin
 from gatekeeper.core.memory import entries
 from gatekeeper.core.memory.draft import Draft
 from gatekeeper.core.memory.view import View

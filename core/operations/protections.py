@@ -2,68 +2,68 @@
 
 from collections.abc import Iterator
 
-from gatekeeper.core.cautions import Caution, about_farms, about_materials, cautions
 from gatekeeper.core.directory.authority import Authority
+from gatekeeper.core.operations.warnings import SetupWarning, about_farms, about_materials, setup_warnings
 from gatekeeper.core.settings.checks import is_protected
 from gatekeeper.core.settings.schema import Settings
 
 
-def visible_cautions(authority: Authority, settings: Settings) -> list[Caution]:
+def visible_warnings(authority: Authority, settings: Settings) -> list[SetupWarning]:
     view = authority.view
-    return list(cautions(view, settings) if authority.platform else about_farms(authority.visible(view.tenants)))
+    return list(setup_warnings(view, settings) if authority.platform else about_farms(authority.visible(view.tenants)))
 
 
-def needed(authority: Authority, settings: Settings) -> list[Caution]:
+def needed(authority: Authority, settings: Settings) -> list[SetupWarning]:
     """While these are off, people can reach what is not theirs."""
-    return [caution for caution in visible_cautions(authority, settings) if caution.effect]
+    return [warning for warning in visible_warnings(authority, settings) if warning.effect]
 
 
-def optional(authority: Authority, settings: Settings) -> Iterator[Caution]:
+def optional(authority: Authority, settings: Settings) -> Iterator[SetupWarning]:
     if not authority.platform:
         return
     if len(authority.view.tenants) <= 1:
         yield from about_materials(authority.view, "A second tenant would see the first one's")
     if not settings.tokens.separate:
-        yield Caution(
+        yield SetupWarning(
             "A user's token also works at a service's own port, for whoever can reach that.",
             effect="Services get short-lived tokens of their own, and only admins are handed over to FarmCalendar's "
             "pages. First read “Close the side door” in docs/deployment.md.",
             setting="tokens.separate = true",
         )
     if not (is_protected(settings.server.public_url) or settings.server.tls_certificate or settings.https.domain):
-        yield Caution(
+        yield SetupWarning(
             "The gateway has no https address.",
             effect="Passwords and tokens cross the network encrypted. Behind a proxy that does this, set "
             "server.public_url instead.",
             setting='https.domain = "gate.example.org"',
         )
     if not settings.backup.folder:
-        yield Caution(
+        yield SetupWarning(
             "No backups are made.",
             effect="One is made at once, and then every day.",
             setting='backup.folder = "FOLDER"',
         )
     if not settings.login.require_otp_for_admins:
-        yield Caution(
+        yield SetupWarning(
             "A password alone can open an admin's account.",
             effect="Admins must set up a second factor. A service that signs in as an admin stops working, so first "
             "give it an account of its own.",
             setting="login.require_otp_for_admins = true",
         )
     if settings.tokens.algorithm.startswith("HS"):
-        yield Caution(
+        yield SetupWarning(
             "Each service that holds the signing key can forge tokens.",
             effect="Services need only a public key, and must be set up for it. Everyone signs in again.",
             setting='tokens.algorithm = "RS256"',
         )
     if not settings.proxy.allowed_upstreams:
-        yield Caution(
+        yield SetupWarning(
             "A service's account may point its routes at almost any address.",
             effect="New routes must point at the listed hosts.",
             setting='proxy.allowed_upstreams = ["HOST"]',
         )
     if not settings.limits.requests_per_minute:
-        yield Caution(
+        yield SetupWarning(
             "One user can send any number of requests.",
             effect="Past the limit, a user or an API key gets 429 for a while.",
             setting="limits.requests_per_minute = 600",

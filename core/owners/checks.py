@@ -8,14 +8,16 @@ from gatekeeper.core.access import admission
 from gatekeeper.core.errors import BadGateway, Forbidden, Hidden, Invalid, NotFound, Refusal
 from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.memory.view import View
-from gatekeeper.core.owners import ledger, placing, screening, tags
+from gatekeeper.core.owners import ledger, strict_mode
+from gatekeeper.core.owners.client import ServiceClient
 from gatekeeper.core.owners.guard import Guard
+from gatekeeper.core.owners.ids import tags
+from gatekeeper.core.owners.ids.naming import Names
 from gatekeeper.core.owners.inputs import Inputs, unjudgeable
-from gatekeeper.core.owners.lists import Lists
-from gatekeeper.core.owners.naming import Names
-from gatekeeper.core.owners.recording import Recorder
-from gatekeeper.core.owners.showing import Sieve
-from gatekeeper.core.owners.upkeep import Upkeep
+from gatekeeper.core.owners.reads.filters import AnswerFilter
+from gatekeeper.core.owners.reconciler import Reconciler
+from gatekeeper.core.owners.writes import placing
+from gatekeeper.core.owners.writes.recording import Recorder
 from gatekeeper.core.policies import reading
 from gatekeeper.core.policies.rules import Collection, Mention, Policy, Rule
 from gatekeeper.core.registry.router import Match
@@ -61,17 +63,17 @@ class CheckedRequest:
         )
 
     @cached_property
-    def _lists(self) -> Lists:
+    def _lists(self) -> ServiceClient:
         authorization = next(value for name, value in self._headers if name == "Authorization")
-        return Lists(self._gateway, self._match.service, self._policy, authorization, self._match.upstream)
+        return ServiceClient(self._gateway, self._match.service, self._policy, authorization, self._match.upstream)
 
     @cached_property
-    def _upkeep(self) -> Upkeep:
-        return Upkeep(self._guard.state, self._match.service, self._lists, may_be_partial=bool(self._inputs.query))
+    def _reconciler(self) -> Reconciler:
+        return Reconciler(self._guard.state, self._match.service, self._lists, may_be_partial=bool(self._inputs.query))
 
     @cached_property
-    def _sieve(self) -> Sieve:
-        return Sieve(self._guard, self._lists, self._policy, self.rule, self._inputs, self._upkeep)
+    def _answer_filter(self) -> AnswerFilter:
+        return AnswerFilter(self._guard, self._lists, self._policy, self.rule, self._inputs, self._reconciler)
 
     def confirm(self) -> None:
         if self.rule.keeps_apart or self._policy.strict or not self.rule.described:
@@ -151,7 +153,7 @@ class CheckedRequest:
         except Hidden:
             is_reference = mention.pointer.source != "path" and mention.action != "delete"
             named = next(iter(self._inputs.given(mention.pointer)), "")
-            raise screening.as_missing(self._policy, self.rule, mention.collection, is_reference, named) from None
+            raise strict_mode.as_missing(self._policy, self.rule, mention.collection, is_reference, named) from None
 
     def _ids_at(self, mention: Mention) -> list[str | None]:
         collection, pointer = mention.collection, mention.pointer
@@ -187,9 +189,9 @@ class CheckedRequest:
         """With their fingerprints. Returns whether the service lacks one of them."""
         wanted = [*dict.fromkeys(record_ids)]
         records = await self._lists.by_ids(collection, wanted) if wanted else {}
-        await self._upkeep.go_through(collection, list(records.items()))
+        await self._reconciler.go_through(collection, list(records.items()))
         if doubted := {one: raw for one, raw in records.items() if not self._guard.matches(collection, one, raw)}:
-            await self._sieve.look_again(collection, doubted)
+            await self._answer_filter.look_again(collection, doubted)
         return len(records) < len(wanted)
 
     def _owners_at(self, mention: Mention) -> dict[str, Owner]:
@@ -220,14 +222,14 @@ class CheckedRequest:
         given = self._names_at(mention)
         meant = Names(guard, collection).resolve_each(given)
         if guard.action != "view" or not all(guard.owner_of(collection, one) for one in meant.values()):
-            await self._upkeep.once(collection)
+            await self._reconciler.once(collection)
             await guard.state.catch_up_unless_away()
             meant = Names(guard, collection).resolve_each(given)
         self._rename(mention, meant)
 
     async def _choose(self, mention: Mention, owner: Owner) -> None:
         guard, collection = self._guard, mention.collection
-        await self._upkeep.once(collection)
+        await self._reconciler.once(collection)
         await guard.state.catch_up_unless_away()
         names, new = Names(guard, collection), ledger.like(owner, "", collection)
         found = {
@@ -253,7 +255,7 @@ class CheckedRequest:
         inputs.body = body
         try:
             if self._strict and rule.takes:
-                self._headers = screening.taken_as(rule.takes, self._headers)
+                self._headers = strict_mode.taken_as(rule.takes, self._headers)
             await inputs.read_body(self._headers, self._gateway.settings.limits, self._policy.strict, self._strict)
         except Refusal:
             if self._strict or not guard.exempt or (rule.parcels and self._is_bound):
@@ -276,7 +278,7 @@ class CheckedRequest:
 
     async def _name_all(self, mention: Mention) -> None:
         guard, collection = self._guard, mention.collection
-        in_sight = await self._sieve.in_sight(collection)
+        in_sight = await self._answer_filter.in_sight(collection)
         allowed = [one for one in in_sight if guard.verdict(mention.action, guard.owner_of(collection, one)).allowed]
         if not allowed:
             raise NotFound(f"There is no {collection.name} to run this on.")

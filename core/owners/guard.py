@@ -13,8 +13,9 @@ from gatekeeper.core.access.trace import home_of
 from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.errors import Forbidden, Hidden
 from gatekeeper.core.memory.owners import Holdings
-from gatekeeper.core.owners import fingerprints, ledger, targets
-from gatekeeper.core.owners.answers import Row
+from gatekeeper.core.owners import ledger, targets
+from gatekeeper.core.owners.ids import fingerprints
+from gatekeeper.core.owners.reads.answers import Row
 from gatekeeper.core.policies import ids
 from gatekeeper.core.policies.rules import Collection
 from gatekeeper.core.wall.judge import Judge

@@ -8,15 +8,15 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 from urllib.parse import quote, unquote_plus
 
-from gatekeeper.core import bodies
+from gatekeeper.core.concurrency.pacing import SLICE_BYTES, parsed
 from gatekeeper.core.errors import Forbidden, Invalid, Refusal, TooLarge
-from gatekeeper.core.owners import documents
-from gatekeeper.core.pacing import SLICE_BYTES, parsed
+from gatekeeper.core.owners.reads import documents
 from gatekeeper.core.policies import pointers
 from gatekeeper.core.policies.keys import BodyKeys
 from gatekeeper.core.policies.pointers import EACH, Pointer
 from gatekeeper.core.policies.rules import Mention, Rule
 from gatekeeper.core.settings.schema import LimitSettings
+from gatekeeper.core.text import bodies
 from gatekeeper.core.urls import paths
 from gatekeeper.upstream.answer import Headers
 

@@ -68,7 +68,7 @@ def is_like(one: Owner, other: Owner) -> bool:
 
 def ids_of(view: View, service: Service, collection: Collection, parties: Iterable[str]) -> list[str]:
     prefix = key_of(service, collection, "")
-    return [owner.id[len(prefix) :] for party in parties for owner in view.owners.where(shelf=prefix + party)]
+    return [owner.id[len(prefix) :] for party in parties for owner in view.owners.where(party_key=prefix + party)]
 
 
 def namesakes(view: View, service: Service, collection: Collection, name: str) -> list[str]:

@@ -4,21 +4,23 @@ import asyncio
 from collections.abc import Callable
 from contextlib import suppress
 
-from gatekeeper.core import bodies
 from gatekeeper.core.access.sight import ANYWHERE
+from gatekeeper.core.concurrency.pacing import SLICE_BYTES
 from gatekeeper.core.errors import BadGateway, Hidden
 from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.memory.draft import SYSTEM, Actor
-from gatekeeper.core.owners import answers, pages, screening, tags
+from gatekeeper.core.owners import strict_mode
 from gatekeeper.core.owners.checks import CheckedRequest
-from gatekeeper.core.owners.listing import Listing
-from gatekeeper.core.owners.naming import Names
-from gatekeeper.core.owners.recording import Recorder
-from gatekeeper.core.owners.walking import NoList
-from gatekeeper.core.pacing import SLICE_BYTES
+from gatekeeper.core.owners.ids import tags
+from gatekeeper.core.owners.ids.naming import Names
+from gatekeeper.core.owners.reads import answers, pages
+from gatekeeper.core.owners.reads.listing import Listing
+from gatekeeper.core.owners.reads.page_walk import NoList
+from gatekeeper.core.owners.writes.recording import Recorder
 from gatekeeper.core.policies.paging import LINKS
 from gatekeeper.core.policies.rules import Policy, Rule
 from gatekeeper.core.registry.router import Match
+from gatekeeper.core.text import bodies
 from gatekeeper.core.wall.interface import Rewrite
 from gatekeeper.core.wall.judge import Judge
 from gatekeeper.core.wall.replies import Reply, asking_for, harmless
@@ -82,7 +84,7 @@ class PolicyRequest(CheckedRequest):
     async def write(self, actor: Actor, body: bytes) -> Reply:
         recorder = await self._check_all(body)
         for collection in self.rule.made:
-            await self._upkeep.seal(collection)
+            await self._reconciler.seal(collection)
         try:
             reply = await (self._paged() if self._filters and self.rule.paging else self._whole(actor, recorder))
         except NoList as failure:
@@ -99,7 +101,7 @@ class PolicyRequest(CheckedRequest):
             with suppress(BadGateway):  # a platform admin may have asked for another format
                 if not self._filters:
                     rows = await answers.rows_of(answers.listed_in(reply.body, shows.pointer), shows)
-                    await self._upkeep.go_through(shows.collection, rows)
+                    await self._reconciler.go_through(shows.collection, rows)
                 reply.body = await Names(self._guard, shows.collection).in_list(reply.body, shows)
         reply.headers, rewrite = self.rewriting(reply.status, reply.headers)
         if rewrite and reply.body:
@@ -113,9 +115,9 @@ class PolicyRequest(CheckedRequest):
     async def _paged(self) -> Reply:
         await self._guard.state.catch_up_unless_away()  # the caller's ids say what to ask for, and where to stop
         for collection in self._tagged:
-            await self._upkeep.once(collection)
+            await self._reconciler.once(collection)
         most_pages = self._gateway.settings.limits.list_pages
-        listing = Listing(self._guard, self._sieve, self.rule, self._inputs.query, self._send, most_pages)
+        listing = Listing(self._guard, self._answer_filter, self.rule, self._inputs.query, self._send, most_pages)
         return await listing.reply(self._own_url(), self._policy.accept)
 
     def _own_url(self) -> str:
@@ -127,15 +129,15 @@ class PolicyRequest(CheckedRequest):
         if reply.status >= 300:
             return self._failure(reply)
         if self._strict:
-            screening.screen(rule, reply)
+            strict_mode.screen(rule, reply)
         if self._relinks and rule.paging:
             pages.relink(reply, rule.paging, self._own_url())
         if self._filters:
-            reply.headers = screening.kept(rule, reply.headers)
+            reply.headers = strict_mode.kept(rule, reply.headers)
             if self._strict and rule.shows_list and not (reply.body or self.is_write):
                 reply = Reply(200, [("Content-Type", bodies.JSON)], b"null")
             try:
-                reply.body = reply.body and await self._sieve.shown(reply.body)
+                reply.body = reply.body and await self._answer_filter.shown(reply.body)
             except Hidden:
                 raise self._not_shown() from None
         return reply
@@ -145,23 +147,23 @@ class PolicyRequest(CheckedRequest):
         named = next(
             (got for want, got in zip(self.rule.segments, self._match.segments, strict=True) if want != got), ""
         )
-        return screening.as_missing(self._policy, self.rule, self.rule.shows.collection, False, named)
+        return strict_mode.as_missing(self._policy, self.rule, self.rule.shows.collection, False, named)
 
     def _failure(self, reply: Reply) -> Reply:
         """A redirect is one too, unless it follows a create."""
         rule = self.rule
-        if rule.shows and self._filters and reply.status in screening.missing_statuses(self._policy, rule):
+        if rule.shows and self._filters and reply.status in strict_mode.missing_statuses(self._policy, rule):
             refusal = self._not_shown()
             refusal.is_denial, refusal.cause = False, ""
             raise refusal
         if self._filters:
             reply.headers = harmless(reply.headers)
         if self._strict:
-            screening.screen(rule, reply)
+            strict_mode.screen(rule, reply)
             if self._filters:
-                screening.require_no_detour(rule, reply, self._match.path)
-            if not self._guard.exempt and self._sieve.shows_hidden(reply.body):
-                raise screening.withheld(reply.status, reply.headers)
+                strict_mode.require_no_detour(rule, reply, self._match.path)
+            if not self._guard.exempt and self._answer_filter.shows_hidden(reply.body):
+                raise strict_mode.withheld(reply.status, reply.headers)
         return reply
 
     async def _send(self, query: str | None = None) -> Reply:
@@ -175,7 +177,7 @@ class PolicyRequest(CheckedRequest):
             return await self._sender.send(method, target, self._outgoing(), inputs.pieces(), length, self.is_write)
         finally:  # a write that fails may have taken effect
             for collection, owners in edited:
-                await self._upkeep.renew(collection, owners)
+                await self._reconciler.renew(collection, owners)
 
     def _target(self, query: str) -> str:
         return f"{self._match.upstream.path}/{self._inputs.path(self._match.path)}{query and '?'}{query}"
@@ -183,9 +185,9 @@ class PolicyRequest(CheckedRequest):
     def _outgoing(self) -> Headers:
         headers = self._headers
         if self._strict:
-            headers = screening.sent(self._policy, self.rule, headers)
+            headers = strict_mode.sent(self._policy, self.rule, headers)
         elif self._filters or self._relinks or self.rule.returns:
-            headers = asking_for(screening.accept_of(self._policy), headers)
+            headers = asking_for(strict_mode.accept_of(self._policy), headers)
         if self._tagged:
             headers = [*(one for one in headers if one[0] != "Accept-Encoding"), ("Accept-Encoding", "identity")]
         if self._inputs.body and not any(name == "Content-Type" for name, _ in headers):  # `fill` has made it
@@ -199,12 +201,12 @@ class PolicyRequest(CheckedRequest):
 
     def require_passable(self, status: int, headers: Headers) -> None:
         if self._strict:
-            screening.require_passable(self.rule, status, headers)
+            strict_mode.require_passable(self.rule, status, headers)
 
     def rewriting(self, status: int, headers: Headers) -> tuple[Headers, Rewrite | None]:
         if not self._policy.tagged:
             return headers, None
         headers = [(name, TAG.sub("", value)) for name, value in headers]
-        if status == 206 or not screening.is_plain_text(headers):
+        if status == 206 or not strict_mode.is_plain_text(headers):
             return headers, None
         return [header for header in headers if header[0].lower() != "content-length"], tags.Remover()

@@ -16,7 +16,8 @@ from gatekeeper.core.memory import entries
 from gatekeeper.core.memory.draft import Draft
 from gatekeeper.core.memory.tenancy import guest_in
 from gatekeeper.core.memory.view import View
-from gatekeeper.core.owners import ledger, tags, targets
+from gatekeeper.core.owners import ledger, targets
+from gatekeeper.core.owners.ids import tags
 from gatekeeper.core.places import placeable
 from gatekeeper.core.places.placeable import Item
 from gatekeeper.core.policies import ids, reading
@@ -50,7 +51,7 @@ def _put(draft: Draft, item: Item, place: Farm | Parcel | None) -> None:
     after = replace(before, tenant_id=tenant_id, user_id=None, maker_id=maker_id, place=scope)
     draft.put(replace(after, common=False) if isinstance(after, Owner) else after)
     if before.user_id and before.user_id == draft.actor.user_id:  # the change's own entry is for platform admins
-        arrival = entries.entry(
+        entry_there = entries.entry(
             draft.actor,
             "change",
             f"{after.kind}.received",
@@ -59,7 +60,7 @@ def _put(draft: Draft, item: Item, place: Farm | Parcel | None) -> None:
             target=entries.describe(draft, after),
             detail=f"On {place.kind} {scopes.full_name(draft, place)}" if scope else "",
         )
-        draft.audit.append(arrival)
+        draft.audit.append(entry_there)
 
 
 def may_take(view: View, caller: Caller, place: Farm | Parcel) -> bool:

@@ -7,6 +7,7 @@ from msgspec import Struct
 
 from gatekeeper.core.access.callers import Caller
 from gatekeeper.core.access.decision import Sort, Target, decide
+from gatekeeper.core.concurrency.pacing import in_slices
 from gatekeeper.core.directory import scopes
 from gatekeeper.core.directory.authority import Authority
 from gatekeeper.core.directory.services import FARM_CALENDAR
@@ -17,8 +18,8 @@ from gatekeeper.core.farms.judge import Judge
 from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.languages import Text
 from gatekeeper.core.memory.view import View
-from gatekeeper.core.owners import ledger, tags, targets
-from gatekeeper.core.pacing import in_slices
+from gatekeeper.core.owners import ledger, targets
+from gatekeeper.core.owners.ids import tags
 from gatekeeper.core.policies import ids, reading
 from gatekeeper.stores.records import Farm, Owner, Ownership, Parcel, Service
 
@@ -39,7 +40,7 @@ class Item(Struct, frozen=True, gc=False):
         return tags.bare(self.id)
 
 
-class Shelf(Struct, frozen=True, gc=False):
+class Batch(Struct, frozen=True, gc=False):
     """Records whose owners are alike. `sample` is one of them."""
 
     sample: Item
@@ -108,7 +109,7 @@ def place_of(view: View, item: Item) -> Farm | Parcel | None:
     return place if place and targets.tenant_of(view, place) == item.owner.tenant_id else None
 
 
-async def of_maker(gateway: Gateway, caller: Caller) -> list[Shelf]:
+async def of_maker(gateway: Gateway, caller: Caller) -> list[Batch]:
     """What the caller has made and may move."""
     user_id = caller.user.id
 
@@ -117,22 +118,22 @@ async def of_maker(gateway: Gateway, caller: Caller) -> list[Shelf]:
         return is_theirs and bool(item.sort) and decide(caller, "edit", target_of(gateway, item)).allowed
 
     services = [one for one in gateway.state.view.services if one.policy or is_calendar(one)]
-    return await shelves_of(gateway, services, [user_id, *caller.apart], is_movable)
+    return await batches_of(gateway, services, [user_id, *caller.apart], is_movable)
 
 
-async def shelves_of(
+async def batches_of(
     gateway: Gateway, services: list[Service], parties: list[str], wanted: Callable[[Item], bool] = bool
-) -> list[Shelf]:
+) -> list[Batch]:
     """`parties` are the ids of tenants and users. `wanted` is asked once for all records that are alike."""
     found = []
     for service in sorted(services, key=lambda service: service.name):
-        shelves = (_calendar_shelves if is_calendar(service) else _policy_shelves)(gateway, service, parties)
-        async for some in in_slices(await shelves):
-            found += [shelf for shelf in some if wanted(shelf.sample)]
+        batches = (_calendar_batches if is_calendar(service) else _policy_batches)(gateway, service, parties)
+        async for some in in_slices(await batches):
+            found += [batch for batch in some if wanted(batch.sample)]
     return found
 
 
-async def _policy_shelves(gateway: Gateway, service: Service, parties: list[str]) -> list[Shelf]:
+async def _policy_batches(gateway: Gateway, service: Service, parties: list[str]) -> list[Batch]:
     found = []
     for collection in reading.offered_for(service).collections.values():
         by_party = gateway.state.view.holdings.of(ledger.key_of(service, collection)).by_party
@@ -140,34 +141,34 @@ async def _policy_shelves(gateway: Gateway, service: Service, parties: list[str]
             for holding in some:
                 for first in islice(holding.records, 1):
                     sample = Item(service, collection.name, first, collection.kind, holding.owner_of(first))
-                    found.append(Shelf(sample, holding.records))
+                    found.append(Batch(sample, holding.records))
     return found
 
 
-async def _calendar_shelves(gateway: Gateway, service: Service, parties: list[str]) -> list[Shelf]:
+async def _calendar_batches(gateway: Gateway, service: Service, parties: list[str]) -> list[Batch]:
     table, alike = gateway.state.view.ownerships, dict[tuple[str | None, ...], tuple[Item, list[str]]]()
     for party in parties:
         async for some in in_slices(table.where(tenant_id=party) + table.where(user_id=party)):
             for one in some:
                 if item := _in_calendar(gateway, service, one):
                     alike.setdefault((one.collection, *_whose(item)), (item, []))[1].append(one.id)
-    return [Shelf(*pair) for pair in sorted(alike.values(), key=lambda pair: pair[0].collection)]
+    return [Batch(*pair) for pair in sorted(alike.values(), key=lambda pair: pair[0].collection)]
 
 
-def count_of(shelves: list[Shelf]) -> int:
-    return sum(len(shelf.ids) for shelf in shelves)
+def count_of(batches: list[Batch]) -> int:
+    return sum(len(batch.ids) for batch in batches)
 
 
-def items_on(gateway: Gateway, shelves: list[Shelf], offset: int, limit: int) -> list[Item]:
+def items_on(gateway: Gateway, batches: list[Batch], offset: int, limit: int) -> list[Item]:
     """Only these are ever built."""
 
     def keys() -> Iterator[tuple[str, Item]]:
         skipped = offset
-        for shelf in shelves:
-            if skipped < len(shelf.ids):
-                prefix = f"{shelf.sample.service.id} {shelf.sample.collection} "
-                yield from ((prefix + one, shelf.sample) for one in islice(shelf.ids, skipped, None))
-            skipped = max(skipped - len(shelf.ids), 0)
+        for batch in batches:
+            if skipped < len(batch.ids):
+                prefix = f"{batch.sample.service.id} {batch.sample.collection} "
+                yield from ((prefix + one, batch.sample) for one in islice(batch.ids, skipped, None))
+            skipped = max(skipped - len(batch.ids), 0)
 
     found = ((find(gateway, gateway.state.view, key), sample) for key, sample in islice(keys(), limit))
     return [item for item, sample in found if item and _whose(item) == _whose(sample)]  # it may have changed hands

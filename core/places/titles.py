@@ -8,20 +8,20 @@ from typing import Any
 
 from msgspec import Raw
 
+from gatekeeper.core.auth.short_session import short_session
+from gatekeeper.core.concurrency.pacing import RECORDS_AT_ONCE, yield_to_loop
 from gatekeeper.core.directory import listing
 from gatekeeper.core.errors import Refusal
 from gatekeeper.core.farms import envelopes, farmcalendar
+from gatekeeper.core.farms.client import CalendarClient
 from gatekeeper.core.farms.farmcalendar import Kind, UnreadableError
-from gatekeeper.core.farms.source import Source
 from gatekeeper.core.gateway import Gateway
-from gatekeeper.core.owners import tags
-from gatekeeper.core.owners.inventory import is_the_record, title_in
-from gatekeeper.core.owners.lists import AT_ONCE, Lists
-from gatekeeper.core.pacing import RECORDS_AT_ONCE, breathe
+from gatekeeper.core.owners.admin.inventory import is_the_record, title_in
+from gatekeeper.core.owners.client import AT_ONCE, ServiceClient
+from gatekeeper.core.owners.ids import tags
 from gatekeeper.core.places import placeable
-from gatekeeper.core.places.placeable import Item, Shelf
+from gatekeeper.core.places.placeable import Batch, Item
 from gatekeeper.core.policies import reading
-from gatekeeper.core.short_session import short_session
 from gatekeeper.stores.records import User, tag_of
 
 WAIT_SECONDS = 2
@@ -52,23 +52,23 @@ async def titles_of(gateway: Gateway, user: User, items: Sequence[Item]) -> Titl
     return titles
 
 
-async def searched(gateway: Gateway, user: User, shelves: list[Shelf], text: str) -> tuple[list[Shelf], Titles]:
+async def searched(gateway: Gateway, user: User, batches: list[Batch], text: str) -> tuple[list[Batch], Titles]:
     """What has every word in its collection, name or title, and the titles that were fetched to tell."""
     words, titles, found = listing.words_in(text), Titles(), []
     if not words:
-        return shelves, titles
-    if placeable.count_of(shelves) <= MOST_TITLES:
-        titles = await titles_of(gateway, user, placeable.items_on(gateway, shelves, 0, MOST_TITLES))
+        return batches, titles
+    if placeable.count_of(batches) <= MOST_TITLES:
+        titles = await titles_of(gateway, user, placeable.items_on(gateway, batches, 0, MOST_TITLES))
     since_breath = 0
-    for shelf in shelves:
-        collection, fitting = shelf.sample.collection, []
-        prefix = f"{shelf.sample.service.id} {collection} "
-        for one in list(shelf.ids):
+    for batch in batches:
+        collection, fitting = batch.sample.collection, []
+        prefix = f"{batch.sample.service.id} {collection} "
+        for one in list(batch.ids):
             if listing.fits(f"{collection} {tags.bare(one)} {titles.get(prefix + one, '')}", words):
                 fitting.append(one)
             if (since_breath := since_breath + 1) % RECORDS_AT_ONCE == 0:
-                await breathe()
-        found.append(Shelf(shelf.sample, fitting))
+                await yield_to_loop()
+        found.append(Batch(batch.sample, fitting))
     return found, titles
 
 
@@ -85,14 +85,16 @@ async def _under_policy(gateway: Gateway, authorization: str, group: list[Item],
     service = group[0].service
     policy = reading.offered_for(service)
     collection = policy.collections[group[0].collection]
-    records = await Lists(gateway, service, policy, authorization).by_ids(collection, [item.id for item in group])
+    records = await ServiceClient(gateway, service, policy, authorization).by_ids(
+        collection, [item.id for item in group]
+    )
     for item in group:
         record, noted = records.get(item.id), getattr(item.owner, "fingerprint", None)
         if record and is_the_record(gateway.state.view, service, collection, noted, record):
             titles[item.key] = tags.bare(title_in(record))
 
 
-async def _in_calendar(source: Source, group: list[Item], titles: Titles) -> None:
+async def _in_calendar(source: CalendarClient, group: list[Item], titles: Titles) -> None:
     collection = group[0].collection
     if len(group) > _READ_BY_ID:
         keys = {item.id: item.key for item in group}

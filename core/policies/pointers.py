@@ -7,8 +7,8 @@ from typing import Literal, cast
 
 from msgspec import Struct
 
-from gatekeeper.core.bodies import Ambiguous
 from gatekeeper.core.errors import Invalid
+from gatekeeper.core.text.bodies import Ambiguous
 
 Source = Literal["path", "query", "body", "answer", "header"]
 

@@ -10,20 +10,20 @@ from typing import Any, Literal
 
 from msgspec import Struct
 
-from gatekeeper.core import bodies
+from gatekeeper.core.auth.short_session import short_session
 from gatekeeper.core.directory import services, tenants, users
 from gatekeeper.core.errors import BadGateway
 from gatekeeper.core.gateway import Gateway
-from gatekeeper.core.logs import Log, RequestLine
 from gatekeeper.core.memory.draft import COMMAND_LINE, Draft
-from gatekeeper.core.owners import ledger, screening
+from gatekeeper.core.monitoring.logs import Log, RequestLine
+from gatekeeper.core.owners import ledger, strict_mode
 from gatekeeper.core.policies import reading
 from gatekeeper.core.policy_check import marks, trees
 from gatekeeper.core.policy_check.calls import Call
 from gatekeeper.core.policy_check.tap import Served, Tap
 from gatekeeper.core.registry import routes
 from gatekeeper.core.settings.schema import LogSettings
-from gatekeeper.core.short_session import short_session
+from gatekeeper.core.text import bodies
 from gatekeeper.core.urls import addresses
 from gatekeeper.core.wall.replies import Reply
 from gatekeeper.core.wall.sending import reply_to
@@ -144,7 +144,7 @@ class Bench:
     async def direct(self, who: Tenant, call: Call) -> Outcome:
         """Past the gateway: how things really are."""
         self._tap.served.clear()
-        reply = await self._exchange(self._tap, self.upstream, who, call, screening.accept_of(self.policy))
+        reply = await self._exchange(self._tap, self.upstream, who, call, strict_mode.accept_of(self.policy))
         return Outcome(call, reply, self._tap.served[-1], self._reasons.last if reply.status == 502 else "")
 
     async def _exchange(

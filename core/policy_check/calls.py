@@ -8,10 +8,10 @@ from urllib.parse import quote, urlencode
 from msgspec import Struct
 from msgspec.structs import replace
 
-from gatekeeper.core import bodies
 from gatekeeper.core.policies.pointers import EACH, Pointer
 from gatekeeper.core.policies.rules import Rule
 from gatekeeper.core.policy_check import marks, trees
+from gatekeeper.core.text import bodies
 
 
 class Call(Struct, frozen=True):

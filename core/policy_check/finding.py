@@ -5,8 +5,8 @@ from typing import Any
 from urllib.parse import parse_qsl, unquote
 
 from gatekeeper.core.errors import Refusal
-from gatekeeper.core.owners import screening
-from gatekeeper.core.owners.walking import NoList, Walk
+from gatekeeper.core.owners import strict_mode
+from gatekeeper.core.owners.reads.page_walk import NoList, Walk
 from gatekeeper.core.policies.paging import Paging
 from gatekeeper.core.policies.pointers import Pointer
 from gatekeeper.core.policies.rules import Rule
@@ -138,7 +138,7 @@ def claimed_id(rule: Rule, served: Served) -> Any:
     for pointer in [mention.pointer for mention in (*rule.returns, *rule.chooses)][:1]:
         if pointer.source == "header" or (rule.returns and served.answer.status == 303):
             name = pointer.steps[0].lower() if pointer.source == "header" else "location"
-            return _last_segment(screening.header(served.answer.headers, name))
+            return _last_segment(strict_mode.header(served.answer.headers, name))
         path, _, query = served.target.partition("?")
         if pointer.source == "path":
             return unquote(path.strip("/").split("/")[rule.position(pointer) - len(rule.segments)])
@@ -153,7 +153,7 @@ def _likely_ids(call: Call, reply: Reply) -> list[Any]:
     answer = trees.parsed(reply.body)
     around = [trees.at(answer, steps) for steps in records.holders(answer, call.marks)] or [answer]
     found = [value for fields in around if isinstance(fields, dict) for value in records.ids_in(fields).values()]
-    return [*found, _last_segment(screening.header(reply.headers, "location"))]
+    return [*found, _last_segment(strict_mode.header(reply.headers, "location"))]
 
 
 def id_pointer(record: Record, reply: Reply) -> str:
@@ -165,4 +165,4 @@ def id_pointer(record: Record, reply: Reply) -> str:
     for steps, value in trees.leaves(record.call.values):
         if value == record.stored and not record.is_numbered:
             return str(calls.pointer_at(steps))
-    return "header.Location" if screening.header(reply.headers, "location") else "one"
+    return "header.Location" if strict_mode.header(reply.headers, "location") else "one"

@@ -4,7 +4,6 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from gatekeeper.core import bodies
 from gatekeeper.core.policies.pointers import Pointer
 from gatekeeper.core.policies.rules import Rule
 from gatekeeper.core.policy_check import calls, marks, records, slots, trees
@@ -15,6 +14,7 @@ from gatekeeper.core.policy_check.report import line
 from gatekeeper.core.policy_check.slots import Slot
 from gatekeeper.core.policy_check.stock import Lacking
 from gatekeeper.core.policy_check.trial import Trial, allows, moved
+from gatekeeper.core.text import bodies
 
 SUFFIXES = (".json", ".api", ".csv")
 

@@ -3,7 +3,7 @@
 import re
 
 from gatekeeper.core.errors import Invalid
-from gatekeeper.core.owners import screening
+from gatekeeper.core.owners import strict_mode
 from gatekeeper.core.policies.rules import Rule
 from gatekeeper.core.policy_check import finding, marks, slots, trees
 from gatekeeper.core.policy_check.bench import Outcome, is_success
@@ -77,7 +77,7 @@ async def _first_that_works(trial: Trial, kind: Kind) -> tuple[Outcome, Record |
             kind.links, kind.example = links, example
             outcome, record = await trial.stock.send("owner", await trial.stock.creating(kind, "owner"), kind)
             if outcome.served_status == 415 and outcome.served and not (kind.media or kind.rule.takes):
-                kind.media = screening.header(outcome.served.answer.headers, "content-type").partition(";")[0]
+                kind.media = strict_mode.header(outcome.served.answer.headers, "content-type").partition(";")[0]
                 outcome, record = await trial.stock.send("owner", await trial.stock.creating(kind, "owner"), kind)
             if is_success(outcome.served_status):
                 if not kind.links:

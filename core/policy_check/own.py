@@ -2,7 +2,7 @@
 
 import json
 
-from gatekeeper.core.owners import screening
+from gatekeeper.core.owners import strict_mode
 from gatekeeper.core.policies import pointers
 from gatekeeper.core.policies.rules import Rule
 from gatekeeper.core.policy_check import calls, finding, making, records, slots, trees
@@ -174,7 +174,7 @@ async def _compare_missing(trial: Trial, call: Call) -> None:
     unused = records.unused_id(call.at(slot.pointer))
     call = call.having(slot.pointer, unused)
     ours, theirs = await trial.send(call), await trial.bench.direct("stranger", call)
-    is_json = "json" in screening.header(theirs.reply.headers, "content-type") and theirs.json is not None
+    is_json = "json" in strict_mode.header(theirs.reply.headers, "content-type") and theirs.json is not None
     if (ours.reply.status, ours.json) != (theirs.reply.status, theirs.json) and is_json and theirs.reply.status < 500:
         body = json.dumps(theirs.json, ensure_ascii=False).replace(str(unused), "{id}")
         quotes = "'''" if "'" in body else "'"

@@ -8,8 +8,8 @@ from urllib.parse import parse_qs, parse_qsl, urlsplit
 from msgspec import Raw
 
 from gatekeeper.core.errors import Refusal
-from gatekeeper.core.owners import answers
-from gatekeeper.core.owners.walking import told
+from gatekeeper.core.owners.reads import answers
+from gatekeeper.core.owners.reads.page_walk import told
 from gatekeeper.core.policies import pointers
 from gatekeeper.core.policies.paging import LINKS, POSITIONS, Paging
 from gatekeeper.core.policies.rules import Rule

@@ -3,7 +3,7 @@
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.policies import warnings
 from gatekeeper.core.policies.rules import Rule
-from gatekeeper.core.policy_check import crowding, embedding, fingerprints, foreign, links, making, own, searches
+from gatekeeper.core.policy_check import embedding, fingerprints, foreign, links, long_lists, making, own, searches
 from gatekeeper.core.policy_check.bench import Bench, Stopped
 from gatekeeper.core.policy_check.calls import Call
 from gatekeeper.core.policy_check.report import Report
@@ -17,7 +17,7 @@ PROBES = (
     foreign.claim_foreign_ids,
     foreign.repeat_foreign_values,
     links.link_to_foreign_records,
-    crowding.crowd,
+    long_lists.crowd,
     fingerprints.compare_fingerprints,
 )
 

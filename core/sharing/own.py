@@ -6,12 +6,12 @@ from gatekeeper.core.access.audience import candidates, target_of
 from gatekeeper.core.access.callers import Caller, Right, caller_for
 from gatekeeper.core.access.decision import Target, decide
 from gatekeeper.core.access.places import by_name, powers_on
+from gatekeeper.core.concurrency.pacing import in_slices
 from gatekeeper.core.directory import scopes, shares
 from gatekeeper.core.directory.authority import can_sign_in
 from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.memory.tenancy import guest_in, known_user
 from gatekeeper.core.memory.view import View
-from gatekeeper.core.pacing import in_slices
 from gatekeeper.stores.records import Action, Farm, Parcel, Share, User
 from gatekeeper.stores.search import plain
 

@@ -10,13 +10,13 @@ from msgspec.structs import replace
 
 from gatekeeper.core.access.sight import ANYWHERE, Home
 from gatekeeper.core.access.trace import home_of
+from gatekeeper.core.concurrency.pacing import in_slices, yield_to_loop
 from gatekeeper.core.directory.scopes import places_in
-from gatekeeper.core.ends import DAY
 from gatekeeper.core.errors import Unavailable
 from gatekeeper.core.memory.draft import SYSTEM, Draft
 from gatekeeper.core.memory.state import State
 from gatekeeper.core.memory.view import View
-from gatekeeper.core.pacing import breathe, in_slices
+from gatekeeper.core.text.expiry import DAY
 from gatekeeper.stores.records import Reader, Reading, User
 
 MAX_UNSAVED = 200_000  # places, over all readers, while the store is away
@@ -94,7 +94,7 @@ class ReadLog:
                 noted = _readings(_Visit(*visit), set(some))
                 news += (one for one in noted if not _has_all(view.readings.get(one.id), one))
             if number % 100 == 0:
-                await breathe()
+                await yield_to_loop()
         async for batch in in_slices(news):
             await self._state.change(SYSTEM, _merge_all, list(batch), self.days_kept)
 

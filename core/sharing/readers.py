@@ -5,9 +5,9 @@ from datetime import date, timedelta
 from msgspec import Struct
 
 from gatekeeper.core.access.audience import services_by_place
+from gatekeeper.core.concurrency.pacing import in_slices
 from gatekeeper.core.directory.authority import is_offered
 from gatekeeper.core.memory.view import View
-from gatekeeper.core.pacing import in_slices
 from gatekeeper.core.sharing.own import Own
 from gatekeeper.core.sharing.read_log import ANY_READ, ReadLog, today
 from gatekeeper.stores.records import Parcel, Reader, Reading, Service, User

@@ -6,8 +6,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from gatekeeper.core.access.policy_gaps import about_policy
 from gatekeeper.core.auth import passwords
-from gatekeeper.core.cautions import about_policy
 from gatekeeper.core.directory import grants, groups, guests, roles, services, tenants, users
 from gatekeeper.core.directory.fields import as_uuid
 from gatekeeper.core.errors import Invalid, Refusal
@@ -17,9 +17,9 @@ from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.memory import entries as audit
 from gatekeeper.core.memory.draft import COMMAND_LINE, Draft
 from gatekeeper.core.memory.tenancy import guest_in
-from gatekeeper.core.names import tidy
 from gatekeeper.core.policies import reading
 from gatekeeper.core.settings import values as variables
+from gatekeeper.core.text.names import tidy
 from gatekeeper.core.transfer import names
 from gatekeeper.core.transfer.apply_file import Entry, Stay, entries_in
 from gatekeeper.stores.records import Grant, Group, Guest, Record, Share, User, fold

@@ -16,13 +16,13 @@ from pathlib import Path
 import msgspec
 from msgspec import Raw, Struct
 
+from gatekeeper.core.concurrency.pacing import RECORDS_AT_ONCE
 from gatekeeper.core.errors import Invalid, Unavailable
 from gatekeeper.core.memory import entries
 from gatekeeper.core.memory.draft import COMMAND_LINE
 from gatekeeper.core.memory.state import State
-from gatekeeper.core.pacing import RECORDS_AT_ONCE
-from gatekeeper.core.transfer import review
-from gatekeeper.core.transfer.succession import Succession
+from gatekeeper.core.transfer.restore import checks
+from gatekeeper.core.transfer.restore.carry_over import CarryOver
 from gatekeeper.stores import records
 from gatekeeper.stores.interface import FORMAT, AuditQuery, Batch, Changes, OutdatedError, Store, UnavailableError
 from gatekeeper.stores.records import AuditEntry, Record
@@ -242,11 +242,11 @@ async def restore(store: Store, backup: Backup, replace: bool, has_default_tenan
     Audit entries that the store has already are kept, and so are its newer owners.
     """
 
-    def succeed(replaced: Sequence[Record]) -> Succession:
-        succession = Succession(backup.records, replaced, goes_on)
+    def succeed(replaced: Sequence[Record]) -> CarryOver:
+        carry_over = CarryOver(backup.records, replaced, goes_on)
         if backup.created_at:
-            succession.doubt_since(backup.created_at, has_default_tenant)
-        return succession
+            carry_over.doubt_since(backup.created_at, has_default_tenant)
+        return carry_over
 
     contents = Contents.of(backup.records, len(backup.audit))
     await _discardable(store, replace)
@@ -261,7 +261,7 @@ async def restore(store: Store, backup: Backup, replace: bool, has_default_tenan
         await store.finish_commits()
     except UnavailableError as error:
         raise UnavailableError(f"{error} The restore is not finished. Run it again.") from error
-    return msgspec.structs.replace(contents, to_review=tuple(review.lines(restored)))
+    return msgspec.structs.replace(contents, to_review=tuple(checks.lines(restored)))
 
 
 async def _goes_on_from(store: Store, newest: list[AuditEntry]) -> bool:
@@ -278,8 +278,8 @@ async def _discardable(store: Store, replace: bool) -> Changes:
 
 
 async def _replace_records(
-    store: Store, succeed: Callable[[Sequence[Record]], Succession], audit: list[AuditEntry], replace: bool
-) -> Succession:
+    store: Store, succeed: Callable[[Sequence[Record]], CarryOver], audit: list[AuditEntry], replace: bool
+) -> CarryOver:
     for _ in range(RESTORE_ATTEMPTS):
         present = await _discardable(store, replace)
         restored = succeed(present.puts)

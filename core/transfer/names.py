@@ -6,7 +6,7 @@ from itertools import islice
 from gatekeeper.core.errors import Invalid, NotFound
 from gatekeeper.core.files.tables import did_you_mean
 from gatekeeper.core.memory.view import View
-from gatekeeper.core.names import tidy
+from gatekeeper.core.text.names import tidy
 from gatekeeper.stores.records import Group, Role, Service, Tenant, User, fold
 
 MAX_COMPARED = 2000  # so that a file full of wrong names is not compared with every user for each

@@ -7,7 +7,8 @@ from functools import partial
 
 from msgspec import Struct, field
 
-from gatekeeper.core.auth import common_passwords, links
+from gatekeeper.core.auth import common_passwords
+from gatekeeper.core.auth.one_time_links import links
 from gatekeeper.core.errors import Invalid, Mistakes
 from gatekeeper.core.files import dates, spreadsheet
 from gatekeeper.core.files.headings import ANY_NUMBER, Choices, Wanted

@@ -3,9 +3,9 @@
 import asyncio
 from collections.abc import Iterable
 
-from gatekeeper.core import bodies
+from gatekeeper.core.concurrency.pacing import SLICE_BYTES
 from gatekeeper.core.errors import BadGateway, Refusal
-from gatekeeper.core.pacing import SLICE_BYTES
+from gatekeeper.core.text import bodies
 from gatekeeper.core.wall.replies import Reply, asking_for
 from gatekeeper.upstream.answer import Headers
 from gatekeeper.upstream.client import PooledClient

@@ -9,8 +9,8 @@ from msgspec import Struct
 
 from gatekeeper.core.access.callers import Caller
 from gatekeeper.core.access.decision import ACTION_OF, require_key_to_manage
-from gatekeeper.core.auth import second_factor
-from gatekeeper.core.auth.tokens import Claims, TokenType
+from gatekeeper.core.auth.jwt.tokens import Claims, TokenType
+from gatekeeper.core.auth.mfa import second_factor
 from gatekeeper.core.directory.authority import Authority
 from gatekeeper.core.errors import NotFound, Refusal
 from gatekeeper.handlers import refusals

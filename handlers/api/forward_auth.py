@@ -10,18 +10,19 @@ from gatekeeper.core.access import forwarded
 from gatekeeper.core.access.callers import Caller
 from gatekeeper.core.access.hand_over import has_whole_calendar
 from gatekeeper.core.access.sight import ANYWHERE
-from gatekeeper.core.auth import basic, second_factor
-from gatekeeper.core.auth.apps import why_unreachable
-from gatekeeper.core.auth.tokens import Claims
+from gatekeeper.core.auth import basic
+from gatekeeper.core.auth.apps_cookie import why_unreachable
+from gatekeeper.core.auth.jwt.tokens import Claims
+from gatekeeper.core.auth.mfa import second_factor
 from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.errors import Forbidden, Refusal, Unauthenticated
-from gatekeeper.core.owners.elsewhere import require_nothing_to_judge
+from gatekeeper.core.owners.forward_auth import require_nothing_to_judge
 from gatekeeper.handlers import identity_headers
 from gatekeeper.handlers.api.base import ApiHandler, operation
-from gatekeeper.handlers.api.original import Original, is_from_browser, wants_page
+from gatekeeper.handlers.api.forwarded_request import Original, is_from_browser, wants_page
 from gatekeeper.handlers.base import Access
+from gatekeeper.handlers.pages.locale import WithLocale
 from gatekeeper.handlers.pages.refused import refused_page
-from gatekeeper.handlers.pages.viewer import KnowsViewer
 from gatekeeper.handlers.proxy.headers import APPS_COOKIE, without_own_cookies
 from gatekeeper.stores.records import Service
 
@@ -39,7 +40,7 @@ class Allowed(Struct):
     allowed: bool = True
 
 
-class ForwardAuthHandler(ApiHandler, KnowsViewer):
+class ForwardAuthHandler(ApiHandler, WithLocale):
     access = Access.USER
     also_takes = ("service",)
 

@@ -5,7 +5,7 @@ from msgspec import Struct
 from gatekeeper.core.access.entitlements import Assignment, Entitlement, Scopes, entitlement, entitlements
 from gatekeeper.core.access.sight import Home
 from gatekeeper.core.directory.services import FARM_CALENDAR
-from gatekeeper.core.farms.listing import CatalogListing, Summary, catalog_for
+from gatekeeper.core.farms.catalog.listing import CatalogListing, Summary, catalog_for
 from gatekeeper.handlers.api.base import ApiHandler, operation
 from gatekeeper.handlers.base import Access
 from gatekeeper.stores.records import Action

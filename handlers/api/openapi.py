@@ -9,7 +9,7 @@ import msgspec
 from msgspec import Struct
 
 import gatekeeper
-from gatekeeper.core import bodies
+from gatekeeper.core.text import bodies
 from gatekeeper.handlers.api.base import ApiHandler, Operation, operation
 from gatekeeper.handlers.base import Access, Handler
 

@@ -8,11 +8,11 @@ from msgspec import Struct
 
 from gatekeeper.core.directory.authority import Authority
 from gatekeeper.core.errors import Refusal
-from gatekeeper.core.farms.sync import status_of
+from gatekeeper.core.farms.catalog.sync import status_of
 from gatekeeper.core.files import installed
 from gatekeeper.core.https import certificates
+from gatekeeper.core.monitoring.metrics import BUCKETS
 from gatekeeper.core.operations.trouble import last_backup_at, troubles
-from gatekeeper.core.traffic import BUCKETS
 from gatekeeper.handlers.api.base import ApiHandler, operation
 from gatekeeper.handlers.base import Access
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, TypeVar, cast
 import msgspec
 from msgspec import Raw, inspect
 
-from gatekeeper.core import bodies
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.files.tables import expectation
+from gatekeeper.core.text import bodies
 
 T = TypeVar("T")
 

@@ -4,12 +4,12 @@ from datetime import date
 
 from msgspec import Struct
 
-from gatekeeper.core import ends
 from gatekeeper.core.directory import shares
 from gatekeeper.core.errors import Forbidden
 from gatekeeper.core.memory.tenancy import known_user
 from gatekeeper.core.memory.view import View
 from gatekeeper.core.sharing import own, readers
+from gatekeeper.core.text import expiry
 from gatekeeper.handlers.api.admin import AdminHandler, Limit, Offset, Page, PageQuery, PagingHandler
 from gatekeeper.handlers.api.base import operation
 from gatekeeper.handlers.base import Access
@@ -76,7 +76,7 @@ def _listing(view: View, share: Share) -> ShareListing:
         scope=f"{share.scope_type}:{share.scope_id}",
         role=view.roles[share.role_id].name,
         actions=own.actions_given(view, share),
-        expires_at=ends.written(shares.end_of(view, share)),
+        expires_at=expiry.written(shares.end_of(view, share)),
     )
 
 

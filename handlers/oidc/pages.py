@@ -11,8 +11,8 @@ from gatekeeper.core.errors import Forbidden, Invalid, Refusal
 from gatekeeper.handlers.base import Access
 from gatekeeper.handlers.oidc.endpoints import require_issuer
 from gatekeeper.handlers.pages.base import SECOND_FACTOR, PageHandler
-from gatekeeper.handlers.pages.sign_in import LogoutPage
-from gatekeeper.handlers.pages.way_back import with_next
+from gatekeeper.handlers.pages.login.sign_in import LogoutPage
+from gatekeeper.handlers.pages.next_url import with_next
 from gatekeeper.stores.records import Service
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from tornado.template import Loader
 
 from gatekeeper.core.settings import logo
-from gatekeeper.handlers.compression import GZIP
+from gatekeeper.handlers.http.compression import GZIP
 
 ROOT = Path(__file__).parents[2]
 

@@ -10,21 +10,21 @@ from urllib.parse import quote, unquote, urlencode
 from tornado.web import HTTPError
 
 from gatekeeper.core.access.callers import Caller
-from gatekeeper.core.auth import second_factor
+from gatekeeper.core.auth.mfa import second_factor
 from gatekeeper.core.auth.secrets import new_secret
+from gatekeeper.core.concurrency.pacing import in_slices
 from gatekeeper.core.directory import users
 from gatekeeper.core.directory.authority import Authority, is_admin
 from gatekeeper.core.errors import Forbidden, Invalid, Mistakes, Refusal
 from gatekeeper.core.files import spreadsheet
 from gatekeeper.core.languages import ENGLISH, Plural, Text, translate
 from gatekeeper.core.memory.view import View
-from gatekeeper.core.pacing import in_slices
 from gatekeeper.handlers.base import Access, methods_of
 from gatekeeper.handlers.pages import assets, widgets
 from gatekeeper.handlers.pages.cookies import XSRF_COOKIE
-from gatekeeper.handlers.pages.repeats import ONCE_HTML, AnswersOnce
-from gatekeeper.handlers.pages.viewer import ZONE_COOKIE, KnowsViewer
-from gatekeeper.handlers.pages.way_back import KnowsWayBack, with_next
+from gatekeeper.handlers.pages.idempotency import ONCE_HTML, Idempotent
+from gatekeeper.handlers.pages.locale import ZONE_COOKIE, WithLocale
+from gatekeeper.handlers.pages.next_url import WithNextUrl, with_next
 from gatekeeper.handlers.pages.widgets import Field
 from gatekeeper.handlers.proxy.headers import OWN_COOKIES
 from gatekeeper.stores.records import Session
@@ -50,7 +50,7 @@ _FROM_ELSEWHERE = ("cross-site", "same-site")
 _SECRET = re.compile(r"[\w-]{43}", re.A)
 
 
-class PageHandler(AnswersOnce, KnowsViewer, KnowsWayBack):
+class PageHandler(Idempotent, WithLocale, WithNextUrl):
     carried_sessions: Sequence[Session] = ()  # `session`, and any that a cookie from earlier settings still holds
     caller: Caller  # set if the route is not for anyone
     rejection: Refusal | None = None  # of the form that was just sent

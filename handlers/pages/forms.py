@@ -12,7 +12,7 @@ from gatekeeper.core.errors import Invalid, Refusal
 from gatekeeper.core.languages import Text
 from gatekeeper.core.memory.draft import Draft
 from gatekeeper.handlers.pages.base import PageHandler
-from gatekeeper.handlers.pages.repeats import ONCE
+from gatekeeper.handlers.pages.idempotency import ONCE
 from gatekeeper.handlers.pages.widgets import Field, counted
 
 # What a confirmation counts among the things that go with a step.

@@ -3,8 +3,8 @@
 from gatekeeper.core.directory.authority import has_platform_admin
 from gatekeeper.core.errors import NotFound
 from gatekeeper.core.languages import Text
-from gatekeeper.handlers import compression
 from gatekeeper.handlers.base import Access
+from gatekeeper.handlers.http import compression
 from gatekeeper.handlers.pages import assets
 from gatekeeper.handlers.pages.base import PageHandler
 

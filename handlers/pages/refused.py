@@ -4,12 +4,12 @@ from html import escape
 
 from gatekeeper.core.errors import Refusal
 from gatekeeper.core.languages import Text
-from gatekeeper.handlers.pages.viewer import KnowsViewer
+from gatekeeper.handlers.pages.locale import WithLocale
 
 _STYLE = "font:1rem/1.5 system-ui,sans-serif;max-width:32rem;margin:4rem auto;padding:0 1rem"
 
 
-def refused_page(handler: KnowsViewer, refusal: Refusal) -> str:
+def refused_page(handler: WithLocale, refusal: Refusal) -> str:
     """It stands at the application's address, so it loads nothing. One line of ASCII, for nginx gets it in a header."""
 
     def say(text: str) -> str:

@@ -7,9 +7,9 @@ from typing import Generic, Literal, TypeVar
 
 from msgspec import Struct
 
-from gatekeeper.core import ends
 from gatekeeper.core.access.places import IN_ORDER
 from gatekeeper.core.languages import Joined, Plural, Text
+from gatekeeper.core.text import expiry
 from gatekeeper.stores.records import Session
 
 T = TypeVar("T")
@@ -120,9 +120,9 @@ def until(moment: float | None, zone: tzinfo = UTC) -> str:
     """An end: the last day, if it lasts through that day. UTC is named, for it may not be the viewer's own zone."""
     if moment is None:
         return "No end"
-    if not ends.is_midnight(moment, zone):
+    if not expiry.is_midnight(moment, zone):
         return when(moment, zone)
-    return ends.last_day(moment, zone) + (" UTC" if zone is UTC else "")
+    return expiry.last_day(moment, zone) + (" UTC" if zone is UTC else "")
 
 
 def ago(moment: float) -> str:

@@ -12,10 +12,10 @@ from gatekeeper.core.access.decision import Target, decide
 from gatekeeper.core.access.trace import Trace
 from gatekeeper.core.audit.trail import Concern
 from gatekeeper.core.errors import BadGateway, Refusal
-from gatekeeper.core.judging import judged
+from gatekeeper.core.monitoring.metrics import Contact
+from gatekeeper.core.proxy.engines import judged
 from gatekeeper.core.registry.router import Match
 from gatekeeper.core.sharing.read_log import unfiltered
-from gatekeeper.core.traffic import Contact
 from gatekeeper.core.urls import paths
 from gatekeeper.core.wall.interface import Judged
 from gatekeeper.core.wall.placing import HEADER as PLACE_HEADER
@@ -28,7 +28,7 @@ from gatekeeper.stores.records import Action
 from gatekeeper.upstream.answer import Headers
 
 if TYPE_CHECKING:
-    from gatekeeper.core.auth.separate.masking import Mask
+    from gatekeeper.core.auth.jwt.separate.masking import Mask
     from gatekeeper.handlers.proxy.websocket import Handshake, WebSocket
 
 _EXPOSED = "Access-Control-Expose-Headers"
@@ -116,7 +116,7 @@ class ProxyHandler(AnsweringHandler):
         if self.is_finished:  # while we looked up its session, or its records
             raise refusals.client_left()
         self._relay = relay
-        self.stream.patient = True
+        self.stream.is_proxied = True
         self.application.proxying.add(self)
         return self._relay
 

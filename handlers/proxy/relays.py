@@ -7,13 +7,14 @@ from collections.abc import Awaitable, Callable
 from io import BytesIO
 from typing import Protocol
 
+from gatekeeper.core.concurrency.pacing import SLICE_BYTES
 from gatekeeper.core.errors import Refusal, TooLarge
-from gatekeeper.core.pacing import SLICE_BYTES
 from gatekeeper.core.wall.interface import Judged
 from gatekeeper.core.wall.replies import Reply
 from gatekeeper.core.wall.sending import refusal_for
-from gatekeeper.handlers import compression, refusals
-from gatekeeper.handlers.holding import short_of_room
+from gatekeeper.handlers import refusals
+from gatekeeper.handlers.http import compression
+from gatekeeper.handlers.http.buffer_limits import short_of_room
 from gatekeeper.handlers.proxy.answering import AnsweringHandler
 from gatekeeper.upstream.errors import UpstreamError
 from gatekeeper.upstream.exchange import HIGH_WATER, Exchange, on_holding

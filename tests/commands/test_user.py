@@ -4,7 +4,7 @@ import os
 import pty
 import subprocess
 
-from gatekeeper.core.auth import links
+from gatekeeper.core.auth.one_time_links import links
 from tests.support.gateways import PASSWORD
 from tests.support.http import eventually
 from tests.support.processes import GATEKEEPER, environment

@@ -12,8 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from tornado.httputil import HTTPInputError, parse_multipart_form_data
 
-from gatekeeper.core import bodies
 from gatekeeper.core.errors import Invalid, Refusal
+from gatekeeper.core.text import bodies
 from tests.support.properties import examples
 
 BOUNDARY = {"boundary": "XX"}

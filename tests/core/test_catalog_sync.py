@@ -12,8 +12,8 @@ from tornado.httpserver import HTTPServer
 from gatekeeper.commands.demo.calendar import SampleCalendar
 from gatekeeper.core.directory import tenants
 from gatekeeper.core.errors import BadGateway, Unavailable
-from gatekeeper.core.farms import sync
-from gatekeeper.core.farms.sync import status_of
+from gatekeeper.core.farms.catalog import sync
+from gatekeeper.core.farms.catalog.sync import status_of
 from tests.support import gateways, http
 from tests.support.http import eventually
 from tests.support.mongod import on_both_stores

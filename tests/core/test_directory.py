@@ -4,7 +4,9 @@ import asyncio
 
 import pytest
 
-from gatekeeper.core.auth import api_keys, links, second_factor
+from gatekeeper.core.auth import api_keys
+from gatekeeper.core.auth.mfa import second_factor
+from gatekeeper.core.auth.one_time_links import links
 from gatekeeper.core.directory import grants, groups, roles, services, tenants, users
 from gatekeeper.core.errors import Forbidden, Invalid, NotFound, Taken
 from gatekeeper.core.memory.draft import Actor

@@ -5,8 +5,8 @@ import pytest
 
 from gatekeeper.core.directory import users
 from gatekeeper.core.errors import BadGateway, Forbidden, Invalid, NotFound
-from gatekeeper.core.explain import explain
 from gatekeeper.core.memory.draft import COMMAND_LINE, Actor
+from gatekeeper.core.proxy.explain import explain
 from tests.support import meddling
 from tests.support.world import CALENDAR, USERS
 

@@ -31,7 +31,7 @@ OWNERS = st.builds(
 @properties.examples(60)
 @given(st.lists(OWNERS | KEYS, max_size=25))
 def test_it_answers_as_a_plain_table_does(steps):
-    compact, plain = tables = OwnerTable(), Table(Owner, ("shelf",))
+    compact, plain = tables = OwnerTable(), Table(Owner, ("party_key",))
     for step in steps:
         for table in tables:
             table.remove(step) if isinstance(step, str) else table.put(step)
@@ -39,9 +39,9 @@ def test_it_answers_as_a_plain_table_does(steps):
     assert {one for one in plain if one.expires_at} <= set(compact.expiring())
     assert set(compact.tenant_ids("S")) == {one.party for one in plain if one.id[0] == "S"} - {"*"}
     for owner in plain:
-        assert (compact.get(owner.id), set(compact.where(shelf=owner.shelf))) == (
+        assert (compact.get(owner.id), set(compact.where(party_key=owner.party_key))) == (
             owner,
-            set(plain.where(shelf=owner.shelf)),
+            set(plain.where(party_key=owner.party_key)),
         )
     for owner in plain:
         compact.remove(owner.id)

@@ -6,8 +6,8 @@ from contextlib import ExitStack
 
 import pytest
 
-from gatekeeper.core import chores
 from gatekeeper.core.directory import grants, tenants
+from gatekeeper.core.operations import background
 from gatekeeper.stores import records
 from gatekeeper.stores.interface import Batch, Store
 from tests.support import gateways
@@ -28,8 +28,8 @@ def log_in(gateway, name, password=PASSWORD):
 @pytest.fixture
 def no_polling(monkeypatch):
     """What a gateway then knows, it has looked up for a request."""
-    monkeypatch.setattr(chores, "POLL_SECONDS", 3600)
-    monkeypatch.setattr(chores, "READ_LOG_SECONDS", 3600)
+    monkeypatch.setattr(background, "POLL_SECONDS", 3600)
+    monkeypatch.setattr(background, "READ_LOG_SECONDS", 3600)
 
 
 async def test_a_new_user_and_token_work_everywhere_at_once(no_polling, start):
@@ -91,7 +91,7 @@ async def test_a_proxied_request_reads_no_store(no_polling, make_world, monkeypa
 
 
 async def test_what_has_expired_is_purged_from_the_store_and_from_every_view(start, monkeypatch):
-    monkeypatch.setattr(chores, "PURGE_SECONDS", 0.1)
+    monkeypatch.setattr(background, "PURGE_SECONDS", 0.1)
     first, second = await start(), await start()
     store, now = first.gateway.state.store, time.time()
     live = [

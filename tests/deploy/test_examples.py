@@ -18,7 +18,8 @@ RECIPES = (ROOT / "docs/web-applications.md").read_text()
 def test_the_image_gets_all_that_the_wheel_is_built_from():
     admitted = set(re.findall(r"^!(\S+)", (ROOT / ".dockerignore").read_text(), re.M))
     folders = re.findall(r'"(\w+)"', re.search(r"FOLDERS = (.*)", (ROOT / "hatch_build.py").read_text())[1])
-    assert admitted == {*folders, "README.md", "constraints.txt", "gatekeeper.py", "hatch_build.py", "pyproject.toml"}
+    files = "README.md", "constraints.txt", "gatekeeper.py", "hatch_build.py", "moved.py", "pyproject.toml"
+    assert admitted == {*folders, *files}
 
 
 @pytest.mark.parametrize("name", ["Dockerfile", "deploy/compose.sqlite.yaml", "deploy/compose.mongodb.yaml"])

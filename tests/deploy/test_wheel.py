@@ -29,7 +29,7 @@ def test_the_wheel_has_every_source_file_under_one_name(wheel):
     folders = ("commands", "core", "handlers", "static", "stores", "templates", "upstream")
     sources = [path for folder in folders for path in (ROOT / folder).rglob("*") if path.is_file()]
     expected = {f"gatekeeper/{path.relative_to(ROOT)}" for path in sources if path.suffix != ".pyc"}
-    assert packed == {"gatekeeper/__init__.py", *expected}
+    assert packed == {"gatekeeper/__init__.py", "gatekeeper/moved.py", *expected}
 
 
 @pytest.mark.slow

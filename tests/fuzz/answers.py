@@ -6,7 +6,8 @@ from io import BytesIO
 
 import msgspec
 
-from gatekeeper.core.owners import documents, tags
+from gatekeeper.core.owners.ids import tags
+from gatekeeper.core.owners.reads import documents
 from gatekeeper.core.policies import pointers
 from gatekeeper.core.wall import splitting
 from gatekeeper.handlers.proxy.frames import Frames

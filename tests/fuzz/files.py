@@ -16,8 +16,9 @@ from gatekeeper.core.files import spreadsheet, text
 from gatekeeper.core.policies import reading
 from gatekeeper.core.policies.drafting.draft import Draft
 from gatekeeper.core.transfer import backup as backups
-from gatekeeper.core.transfer import review, user_table
-from gatekeeper.core.transfer.succession import Succession
+from gatekeeper.core.transfer import user_table
+from gatekeeper.core.transfer.restore import checks
+from gatekeeper.core.transfer.restore.carry_over import CarryOver
 from gatekeeper.stores import codec
 from tests.fuzz.targets import REFUSED, depth_of, target, unless_refused
 
@@ -177,6 +178,6 @@ def backup(data):
     )
     assert all(codec.decode(record.kind, codec.encode(record)) == record for record in read.records)
     assert all(codec.decode_entry(codec.encode(entry)) == entry for entry in read.audit)
-    succession = Succession(read.records, read.records[::2], True)
+    succession = CarryOver(read.records, read.records[::2], True)
     succession.doubt_since(read.created_at, True)
-    list(review.lines(succession))
+    list(checks.lines(succession))

@@ -16,9 +16,9 @@ from django.utils.http import parse_header_parameters
 from tornado.http1connection import HTTP1Connection
 from tornado.httputil import HTTPInputError, parse_multipart_form_data
 
-from gatekeeper.core import bodies
+from gatekeeper.core.text import bodies
 from gatekeeper.core.urls import paths
-from gatekeeper.handlers.connection import ClientConnection
+from gatekeeper.handlers.http.connection import ClientConnection
 from tests.fuzz.targets import REFUSED, depth_of, target, unless_refused
 from tests.handlers.test_connection import BROWSERS, read_by
 

@@ -5,13 +5,14 @@ import logging
 import pytest
 from msgspec.structs import replace
 
-from gatekeeper.core.auth import api_keys, links
-from gatekeeper.core.auth.apps import Apps
+from gatekeeper.core.auth import api_keys
+from gatekeeper.core.auth.apps_cookie import Apps
+from gatekeeper.core.auth.one_time_links import links
 from gatekeeper.core.directory import guests, services, users
 from gatekeeper.handlers.pages.base import SESSION_COOKIE
 from gatekeeper.stores.records import Ownership
 from tests.guests.asking import logged_in, parcels, trail, with_key
-from tests.guests.test_custody import confirm, patch
+from tests.guests.test_admin_access import confirm, patch
 from tests.guests.test_inviting import ACCOUNT, invite
 from tests.handlers.api.test_second_factor import enrol, outcome
 from tests.handlers.pages import test_passkeys as passkeys

@@ -2,7 +2,7 @@
 
 from urllib.parse import parse_qs, urlsplit
 
-from gatekeeper.core.auth import invitations
+from gatekeeper.core.auth.one_time_links import invitations
 from gatekeeper.core.directory import tenants, users
 from tests.guests.asking import logged_in, parcels, trail
 from tests.handlers.pages.probing import NEW_PASSWORD

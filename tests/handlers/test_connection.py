@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from tornado.http1connection import HTTP1Connection
 from tornado.httputil import HTTPHeaders, HTTPMessageDelegate, HTTPOutputError, ResponseStartLine
 
-from gatekeeper.handlers.connection import ClientConnection
-from gatekeeper.handlers.crowding import Allowance, Lingering
-from gatekeeper.handlers.streams import ClientStream
+from gatekeeper.handlers.http.connection import ClientConnection
+from gatekeeper.handlers.http.slow_clients import ByteBudget, Lingering
+from gatekeeper.handlers.http.streams import ClientStream
 from tests.support.properties import examples
 from tests.support.wire import head
 
@@ -76,7 +76,7 @@ def asked(cleanup):
         ours, theirs = socket.socketpair()
         ours.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 4096)
         reader, writer = await asyncio.open_connection(sock=theirs)
-        stream = ClientStream(ours, "", Allowance(10**6), Lingering())
+        stream = ClientStream(ours, "", ByteBudget(10**6), Lingering())
         cleanup.callback(writer.close)
         cleanup.callback(stream.close)
         connection, delegate, whole = connection_type(stream, False), HTTPMessageDelegate(), asyncio.Event()

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import pytest
 
-from gatekeeper.handlers import crowding
+from gatekeeper.handlers.http import slow_clients
 from tests.support.certificates import Certificates
 from tests.support.http import eventually
 from tests.support.wire import CHUNKED, Upstream, answer, chunk, head, replying, stalling
@@ -83,7 +83,7 @@ async def test_a_stalled_upload_makes_way_when_the_server_is_full(make_front):
 
 
 async def test_refused_clients_that_stay_cannot_cost_a_later_one_its_answer(front, monkeypatch):
-    monkeypatch.setattr(crowding, "MAX_LINGERING", 3)
+    monkeypatch.setattr(slow_clients, "MAX_LINGERING", 3)
     for _ in range(5):
         await (await front.begin("POST", LOGIN, "Content-Length: 99999999")).whole()
     assert (await front.ask("POST", LOGIN, body=bytes(20_000_000))).status == 413

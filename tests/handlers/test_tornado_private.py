@@ -1,4 +1,4 @@
-"""What handlers/tornado_private.py relies on, tried on plain Tornado. And that no other file relies on such things."""
+"""What handlers/http/tornado_private.py relies on, tried on plain Tornado. And that no other file does so."""
 
 import ast
 import asyncio
@@ -18,8 +18,8 @@ from tornado.iostream import IOStream, SSLIOStream
 from tornado.netutil import bind_sockets
 from tornado.web import Application, HTTPError, RequestHandler, stream_request_body
 
-from gatekeeper.handlers import tornado_private
-from gatekeeper.handlers.tornado_private import ExposedHandler, ExposedStream, QuietSSLStream
+from gatekeeper.handlers.http import tornado_private
+from gatekeeper.handlers.http.tornado_private import ExposedHandler, ExposedStream, QuietSSLStream
 from tests.support.certificates import Certificates
 from tests.support.processes import ROOT
 from tests.support.source import modules
@@ -75,8 +75,8 @@ def test_only_one_file_uses_private_names_and_tornado_has_each():
     used = {
         name: used_in(tree, vars(importlib.import_module(f"gatekeeper.{name}"))) for name, tree in modules().items()
     }
-    gathered = {name for name, _ in private_names(modules()["handlers.tornado_private"])} - {"_alias"}
-    assert {module: names for module, names in used.items() if names} == {"handlers.tornado_private": gathered}
+    gathered = {name for name, _ in private_names(modules()["handlers.http.tornado_private"])} - {"_alias"}
+    assert {module: names for module, names in used.items() if names} == {"handlers.http.tornado_private": gathered}
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from gatekeeper.core.https.certificates import DAY, HOUR, Issued, OrderFailed
 from gatekeeper.core.memory.draft import SYSTEM, Draft
 from gatekeeper.core.memory.view import View
 from gatekeeper.core.settings.schema import HttpsSettings
-from gatekeeper.core.transfer.succession import Succession
+from gatekeeper.core.transfer.restore.carry_over import CarryOver
 from gatekeeper.stores.records import Certificate
 
 HTTPS = HttpsSettings(domain="farm.example.org", directory="https://127.0.0.1:1/dir")
@@ -89,4 +89,4 @@ def test_another_name_or_authority_orders_at_once_and_only_the_same_name_is_serv
 @pytest.mark.parametrize(("saved", "replaced", "kept"), [(1, 2, 2), (2, 0, 2)])
 def test_a_restore_keeps_the_later_certificate(saved, replaced, kept):
     both = ([Certificate(id="a", domain="a", expires_at=9, not_after=end)] for end in (saved, replaced))
-    assert [one.not_after for one in Succession(*both, goes_on=False).records] == [kept]
+    assert [one.not_after for one in CarryOver(*both, goes_on=False).records] == [kept]

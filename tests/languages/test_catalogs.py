@@ -10,9 +10,9 @@ from typing import get_args, get_type_hints
 import pytest
 
 import update_catalogs
-from gatekeeper.core import languages, waits
+from gatekeeper.core import languages
 from gatekeeper.core.errors import Invalid
-from gatekeeper.core.languages import Text, translate
+from gatekeeper.core.languages import Text, durations, translate
 from gatekeeper.core.settings.schema import MailSettings
 from tests.support.processes import ROOT
 from update_catalogs import TRANSLATED, forms
@@ -68,7 +68,7 @@ def test_the_catalogs_the_switch_and_the_setting_have_the_same_languages():
     ],
 )
 def test_a_number_takes_its_own_form(language, minutes, words):
-    assert words in translate(waits.try_again(minutes * 60), language)
+    assert words in translate(durations.try_again(minutes * 60), language)
 
 
 @pytest.mark.parametrize(
@@ -116,14 +116,14 @@ def test_no_catalog_is_loaded_before_it_is_used():
 # Where a sentence is only for admins, programs or the audit trail: a module, or a function or class in it.
 ENGLISH_ONLY = {
     "core/auth": {
-        *("apps", "basic", "credentials", "keys", "key_pairs", "tokens"),
+        *("apps_cookie", "basic", "credentials", "keys", "key_pairs", "tokens", "separate", "oidc_server"),
         *("links.for_password", "links.on_request", "links._why_not_on_request", "links.why_no_mail"),
         *("invitations.for_guest", "invitations._issue"),
         *("invitations.create", "sessions.log_out", "sessions._begin", "sign_in._why_locked_out", "sign_in._failed"),
         *("passkeys._reading", "provider._describe", "provider._checked", "provider.person"),
         *("provider._redeem", "provider._get", "provider._exchange"),
     },
-    "handlers/pages": {"edits", "passkeys.ResetPasskeys", "provider.ResetLink"},
+    "handlers/pages": {"console", "edits", "passkeys.ResetPasskeys", "provider.ResetLink"},
 }
 NOT_SHOWN = ("Text", "Plural", "_refused", "about_user")  # as the calls that take them
 SENTENCE = re.compile(r"[A-Z{].* .*[.?]")
@@ -155,8 +155,8 @@ def test_no_sentence_of_signing_in_or_of_the_account_is_left_unmarked():
     found = [
         text
         for folder, exempt in ENGLISH_ONLY.items()
-        for path in sorted((ROOT / folder).glob("*.py"))
-        if path.stem not in exempt
+        for path in sorted((ROOT / folder).rglob("*.py"))
+        if exempt.isdisjoint(path.relative_to(ROOT).with_suffix("").parts)
         for text in sentences(ast.parse(path.read_text()), path.stem, exempt)
     ]
     assert found == [

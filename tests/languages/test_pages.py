@@ -8,12 +8,13 @@ from msgspec.structs import replace
 
 import update_catalogs
 from gatekeeper.core import languages
-from gatekeeper.core.auth import api_keys, invitations, links
+from gatekeeper.core.auth import api_keys
+from gatekeeper.core.auth.one_time_links import invitations, links
 from gatekeeper.core.directory import guests
 from gatekeeper.handlers import optional_routes, routes
 from gatekeeper.handlers.base import Access, methods_of
 from gatekeeper.handlers.pages.base import PageHandler
-from gatekeeper.handlers.pages.viewer import LANGUAGE_COOKIE
+from gatekeeper.handlers.pages.locale import LANGUAGE_COOKIE
 from gatekeeper.stores.records import Owner
 from tests.handlers.pages.probing import NEW_PASSWORD
 from tests.handlers.pages.test_passkeys import ORIGIN, add

@@ -6,11 +6,11 @@ import pytest
 from msgspec.structs import replace
 from playwright.async_api import expect
 
-from gatekeeper.core import ends
 from gatekeeper.core.audit import entries
 from gatekeeper.core.directory import users
 from gatekeeper.core.memory.draft import SYSTEM
-from gatekeeper.handlers.pages.viewer import ZONE_COOKIE
+from gatekeeper.core.text import expiry
+from gatekeeper.handlers.pages.locale import ZONE_COOKIE
 from tests.handlers.pages.test_browser import fill, log_in, press
 from tests.handlers.pages.visitor import signed_in
 from tests.support.gateways import PASSWORD
@@ -35,7 +35,7 @@ async def test_a_last_day_ends_at_the_admins_midnight(world, zone, day, end):
     admin, path = await admin_in(world, zone), f"/admin/users/{world.user('viewer').id}/"
     await admin.post(path, **(await admin.get(path)).form("Save") | {"expires_at": day})
     page = await admin.get(path)
-    assert (ends.written(world.user("viewer").expires_at), page.value("expires_at")) == (end, day)
+    assert (expiry.written(world.user("viewer").expires_at), page.value("expires_at")) == (end, day)
     assert f"Until {day} " in page.text and "UTC" not in page.text
     assert f"at midnight in {zone}" in page.text and "It is now set to" not in page.text
 

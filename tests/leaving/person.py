@@ -2,7 +2,8 @@
 
 from msgspec.structs import replace
 
-from gatekeeper.core.auth import api_keys, invitations, links
+from gatekeeper.core.auth import api_keys
+from gatekeeper.core.auth.one_time_links import invitations, links
 from gatekeeper.core.directory import users
 from gatekeeper.core.mail import letters, unsent
 from gatekeeper.core.memory.draft import Actor

@@ -89,7 +89,8 @@ async def test_its_own_records_go_from_every_service_and_no_others(world, cleanu
     everything = "".join(files.values())
     for own in ("fig", "lent", "moth", "unit", "pest", "hill", "watering", "goat", "tractor", "own"):
         assert f"olives {own}" in everything, own
-    assert [one for one in ("bees", "701", "Almond", "Olive fly", "dung", world.ids["C"]) if one in everything] == []
+    assert [one for one in ("bees", "Almond", "Olive fly", "dung", world.ids["C"]) if one in everything] == []
+    assert set(re.findall(r'"rain": ?(\d+)', everything)) == {"700"}
     assert json.loads(files["IRM/dataset.json"]) == [
         {"id": "soil", "listed": "soil", "read": [ROWS[0] | {"rain": 700}]}
     ]

@@ -9,11 +9,11 @@ from pathlib import Path
 import pymongo
 import pytest
 
-from gatekeeper.core import chores
-from gatekeeper.core.auth import invitations
+from gatekeeper.core.auth.one_time_links import invitations
 from gatekeeper.core.directory import groups, users
 from gatekeeper.core.mail.letters import Letter
 from gatekeeper.core.memory.draft import Actor
+from gatekeeper.core.operations import background
 from gatekeeper.core.transfer import backup
 from gatekeeper.stores import mongo_audit
 from gatekeeper.stores.interface import UnavailableError
@@ -156,8 +156,8 @@ async def test_an_erasure_that_was_cut_off_is_finished(world, store_url, monkeyp
         page = await office.confirm(url, question)
     assert (page.status, "is not finished" in page.text, world.user("mpapad")) == (503, True, None)
     if by_itself:
-        monkeypatch.setattr(chores, "ERASURE_SECONDS", 0)
-        await chores.finish_erasures(world.gateway)
+        monkeypatch.setattr(background, "ERASURE_SECONDS", 0)
+        await background.finish_erasures(world.gateway)
     else:
         assert (await office.post("/admin/audit/erase/", username="mpapad")).status == 302
     assert await traces(store_url, in_rows=True) == [] and [one.finished for one in world.view.erasures] == [True]

@@ -7,7 +7,7 @@ import msgspec
 
 from gatekeeper.core.access.callers import caller_for
 from gatekeeper.core.auth import api_keys
-from gatekeeper.core.directory import custody, users
+from gatekeeper.core.directory import admin_access, users
 from gatekeeper.core.leaving.export import export
 from gatekeeper.core.leaving.holdings import IMPERSONAL, PERSONAL
 from gatekeeper.core.memory.draft import SYSTEM, Actor
@@ -80,6 +80,6 @@ async def test_a_key_gets_nothing_and_an_admin_who_holds_the_account_nothing_of_
     async with aclosing(export(world.gateway, SYSTEM, caller_for(world.view, world.user("mpapad")))) as first:
         await anext(first)
         assert (await (await world.client("mpapad")).get("/api/me/export/")).status == 429
-    await world.change(custody.note_admin_access, user_id)
+    await world.change(admin_access.note_admin_access, user_id)
     text = (await (await world.client("mpapad")).get("/api/me/export/")).text
     assert "Papadaki" in text and world.tenant_id("bees") not in text and "work@" not in text

@@ -1,7 +1,7 @@
 """A tenant's admins choose their users' names and can sign in as them. That must reach nothing that is not theirs."""
 
-from gatekeeper.core.auth import invitations
-from gatekeeper.core.directory import custody, roles, services, users
+from gatekeeper.core.auth.one_time_links import invitations
+from gatekeeper.core.directory import admin_access, roles, services, users
 from gatekeeper.core.memory.draft import Actor
 from gatekeeper.stores.records import Authorization, Owner
 from tests.handlers.pages.visitor import signed_in
@@ -91,7 +91,7 @@ async def test_the_export_of_an_account_that_they_hold_tells_of_no_other_tenant(
     bees, olives = world.tenant_id("bees"), world.tenant_id("olives")
 
     async def exported(user):
-        await world.change(custody.note_admin_access, user.id)
+        await world.change(admin_access.note_admin_access, user.id)
         return (await (await world.client(user.username)).get("/api/me/export/")).text
 
     mover = await add(world, "mover", tenant="bees")

@@ -2,10 +2,10 @@ import time
 
 from msgspec.structs import replace
 
-from gatekeeper.core import chores
-from gatekeeper.core.auth import invitations, links
+from gatekeeper.core.auth.one_time_links import invitations, links
 from gatekeeper.core.auth.secrets import digest
 from gatekeeper.core.directory import guests, tenants
+from gatekeeper.core.operations import background
 from tests.handlers.pages.probing import NEW_PASSWORD
 from tests.handlers.pages.visitor import Visitor
 from tests.support.mail_server import path_in
@@ -48,7 +48,7 @@ async def test_an_expired_password_link_offers_a_new_one_and_tells_of_nobody(wor
 async def test_an_expired_invitation_is_mailed_anew_once_to_its_own_address(world, server):
     path = await invited(world, "new@example.org")
     await expire(world, world.view.invitations, guest_expires_at=4e9)
-    await chores.purge(world.gateway)
+    await background.purge(world.gateway)
     [old] = world.view.invitations
     page, answer = await ask_anew(world, path, email="other@example.org")
     await ask_anew(world, path)
@@ -61,7 +61,7 @@ async def test_an_expired_invitation_is_mailed_anew_once_to_its_own_address(worl
     assert [(await Visitor(world).get(one)).status for one in (path, path_in(mail))] == [404, 200]
 
     await expire(world, world.view.invitations, renewable_until=time.time() - 1)
-    await chores.purge(world.gateway)
+    await background.purge(world.gateway)
     assert not list(world.view.invitations)
 
 

@@ -2,7 +2,7 @@ import asyncio
 
 from msgspec.structs import replace
 
-from gatekeeper.core.auth import links
+from gatekeeper.core.auth.one_time_links import links
 from gatekeeper.core.auth.throttle import ANYWHERE
 from gatekeeper.core.directory import users
 from gatekeeper.core.mail import password_links

@@ -1,6 +1,6 @@
 """email_verified is true only for an address that its owner has proven."""
 
-from gatekeeper.core.auth import email_verification, links
+from gatekeeper.core.auth.one_time_links import email_verification, links
 from gatekeeper.core.directory import users
 from gatekeeper.stores.records import Passkey
 from tests.handlers.pages.probing import NEW_PASSWORD

@@ -238,10 +238,10 @@ async def test_prompt_max_age_and_a_hint_ask_for_a_new_sign_in_once(wiki):
     await alter(running, "sessions", remembered=True)  # by the gateway's own provider, who knows since when
     assert "auth_time" not in await wiki.claims(await wiki.tokens(ada))
     assert (await wiki.ask(ada, prompt="none", max_age="9999"))["error"] == "login_required"
-    way_back = query_of((await ada.get(wiki.path(prompt="login"))).location)["next"]
+    next_url = query_of((await ada.get(wiki.path(prompt="login"))).location)["next"]
     await ada.log_in("ada")
     await alter(running, "sessions", remembered=True)
-    assert wiki.answer_in(await ada.get(way_back))["error"] == "login_required"  # and no endless round
+    assert wiki.answer_in(await ada.get(next_url))["error"] == "login_required"  # and no endless round
 
 
 async def test_a_post_from_the_application_works_with_or_without_cookies(wiki):

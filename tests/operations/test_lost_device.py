@@ -2,7 +2,8 @@
 
 import pytest
 
-from gatekeeper.core.auth import api_keys, links
+from gatekeeper.core.auth import api_keys
+from gatekeeper.core.auth.one_time_links import links
 from gatekeeper.core.directory import grants
 from gatekeeper.handlers.proxy.headers import APPS_COOKIE
 from gatekeeper.stores.records import Passkey, SecondFactor

@@ -6,8 +6,8 @@ import pytest
 
 from gatekeeper.core.directory import services
 from gatekeeper.core.errors import Mistakes
-from gatekeeper.core.transfer import django_dump, django_import
 from gatekeeper.core.transfer.apply import apply
+from gatekeeper.core.transfer.django import django_dump, django_import
 from tests.handlers.pages.visitor import signed_in, stored
 from tests.owners.test_irrigation import rows
 from tests.owners.test_pdm import names, threats

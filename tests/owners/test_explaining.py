@@ -5,8 +5,8 @@ from urllib.parse import urlencode
 import pytest
 
 from gatekeeper.core.errors import Invalid, NotFound
-from gatekeeper.core.explain import explain
 from gatekeeper.core.memory.draft import COMMAND_LINE, Actor
+from gatekeeper.core.proxy.explain import explain
 from tests.handlers.pages.visitor import signed_in
 from tests.owners.test_members import invite, on
 from tests.owners.test_moving import CONSOLE, from_before, scope, upload

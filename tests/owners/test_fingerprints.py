@@ -5,7 +5,7 @@ import json
 
 import pytest
 
-from gatekeeper.core.owners.lists import Lists
+from gatekeeper.core.owners.client import ServiceClient
 from tests.support.meddling import Gate
 from tests.support.notes_service import Canned
 
@@ -73,7 +73,7 @@ async def test_so_it_does_through_an_edit_while_the_policy_is_off(desk, notes):
 
 
 async def test_and_through_two_edits_that_cross(desk, notes, monkeypatch):
-    by_ids, gate = Lists.by_ids, Gate()
+    by_ids, gate = ServiceClient.by_ids, Gate()
 
     async def late(*arguments):
         records = await by_ids(*arguments)
@@ -81,7 +81,7 @@ async def test_and_through_two_edits_that_cross(desk, notes, monkeypatch):
             await gate.wait()
         return records
 
-    monkeypatch.setattr(Lists, "by_ids", late)
+    monkeypatch.setattr(ServiceClient, "by_ids", late)
     first = asyncio.ensure_future(desk.ours.patch("notes/1", {"text": "first"}))
     await gate.reached.wait()
     notes[1]["text"] = "ours"  # as the second one found it

@@ -6,7 +6,7 @@ import pytest
 from msgspec.structs import replace
 
 from gatekeeper.core.directory import guests, services, tenants
-from gatekeeper.core.owners import tags
+from gatekeeper.core.owners.ids import tags
 from gatekeeper.core.policies import reading
 from tests.owners.test_irrigation import location_ids, rows
 from tests.owners.test_names import marked, rain_in

@@ -8,8 +8,9 @@ import pytest
 from tornado.web import Application, RequestHandler
 
 from gatekeeper.core.directory import services
-from gatekeeper.core.owners import ledger, tags
+from gatekeeper.core.owners import ledger
 from gatekeeper.core.owners.guard import Guard
+from gatekeeper.core.owners.ids import tags
 from gatekeeper.stores.records import TAG, Owner
 from tests.handlers.api.test_api_keys import key_of
 from tests.owners.test_irrigation import rows

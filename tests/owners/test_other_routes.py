@@ -5,8 +5,8 @@ import asyncio
 from tornado.web import Application, RequestHandler
 
 from gatekeeper.core.directory import services
-from gatekeeper.core.explain import explain
 from gatekeeper.core.memory.draft import COMMAND_LINE, Actor
+from gatekeeper.core.proxy.explain import explain
 from tests.owners.test_irrigation import rows
 from tests.owners.test_pdm import make
 from tests.support import http

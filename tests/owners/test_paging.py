@@ -8,7 +8,7 @@ from urllib.parse import parse_qs
 
 import pytest
 
-from gatekeeper.core.owners.walking import Walk
+from gatekeeper.core.owners.reads.page_walk import Walk
 from gatekeeper.core.policies import reading
 from gatekeeper.core.wall.replies import Reply
 from tests.support.notes_service import PAGING, SIZE, Canned

@@ -6,7 +6,7 @@ import json
 import pytest
 
 from gatekeeper.core.directory import services, tenants
-from gatekeeper.core.owners import ledger, upkeep
+from gatekeeper.core.owners import ledger, reconciler
 from gatekeeper.core.policies import reading
 from gatekeeper.core.transfer import backup
 from gatekeeper.stores.records import Owner
@@ -276,7 +276,7 @@ async def test_a_new_record_is_in_its_makers_next_list_on_any_gateway(start, pdm
 async def test_a_record_that_has_long_had_no_owner_costs_a_list_no_read_of_the_store(world, pdm, monkeypatch):
     user, reads = await pdm.as_("viewer"), []
     pdm.service.add(pdm.service.diseases, name="stray")
-    monkeypatch.setattr(upkeep, "SETTLED_SECONDS", 1e-6)
+    monkeypatch.setattr(reconciler, "SETTLED_SECONDS", 1e-6)
     await user.get("disease/")
     monkeypatch.setattr(world.gateway.state, "catch_up_unless_away", lambda: reads.append(1))
     assert ((await user.get("disease/")).json, reads) == ({"diseases": []}, [])

@@ -2,7 +2,7 @@
 
 import time
 
-from gatekeeper.core import chores
+from gatekeeper.core.operations import background
 from tests.support.http import multipart
 
 LOCATIONS = "locations/locations/"
@@ -39,7 +39,7 @@ async def test_a_standalone_report_is_its_makers_tenants_for_a_month(world, repo
     for days, owners in ((29, 1), (31, 0)):
         with monkeypatch.context() as patch:
             patch.setattr(time, "time", lambda days=days: now + days * 86400)
-            await chores.purge(world.gateway)
+            await background.purge(world.gateway)
         assert len(world.view.owners) == owners
 
 

@@ -8,7 +8,7 @@ import pytest
 
 from gatekeeper.commands.policy.check import try_policy
 from gatekeeper.core.errors import Invalid
-from gatekeeper.core.policy_check import crowding
+from gatekeeper.core.policy_check import long_lists
 from gatekeeper.core.policy_check.report import Report
 from gatekeeper.core.settings import loading
 from tests.policy_check.orchard import POLICY, Orchard
@@ -111,7 +111,7 @@ async def test_the_right_policy_passes_and_leaves_nothing(earlier):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", BREAKS)
 async def test_a_broken_line_is_named_and_no_earlier_record_is_touched(name, monkeypatch):
-    monkeypatch.setattr(crowding, "MANY", 9)  # with the others, still more than a page
+    monkeypatch.setattr(long_lists, "MANY", 9)  # with the others, still more than a page
     old, new, route, harm, mend = BREAKS[name]
     orchard = Orchard(earlier=12)  # so no first page has a mark, and each new field's number is an old task's
     before = copy.deepcopy(orchard.tables)
@@ -128,7 +128,7 @@ async def test_an_answer_with_no_mark_in_it_still_gives_itself_away():
 
 
 async def test_a_value_that_others_move_is_a_leak_and_no_fingerprint(monkeypatch):
-    monkeypatch.setattr(crowding, "MANY", 2)
+    monkeypatch.setattr(long_lists, "MANY", 2)
     orchard = Orchard()
     orchard.counts = True
     said = "\n".join((await checked(POLICY, orchard)).lines())

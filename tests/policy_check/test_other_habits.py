@@ -6,7 +6,7 @@ import json
 import pytest
 from tornado.web import Application, Finish, HTTPError, RequestHandler
 
-from gatekeeper.core.policy_check import crowding
+from gatekeeper.core.policy_check import long_lists
 from tests.policy_check.test_broken_lines import checked
 
 POLICY = """
@@ -73,7 +73,7 @@ class Beds(RequestHandler):
 
 @pytest.fixture
 def garden(monkeypatch):
-    monkeypatch.setattr(crowding, "MANY", 7)
+    monkeypatch.setattr(long_lists, "MANY", 7)
     return Application([(r"/beds(?:/(\w+))?", Beds)], beds={}, numbers=itertools.count(1), log_function=lambda _: None)
 
 

@@ -4,10 +4,10 @@ import time
 
 import pytest
 
-from gatekeeper.core import chores
 from gatekeeper.core.auth import api_keys
 from gatekeeper.core.directory import tenants, users
 from gatekeeper.core.errors import Unavailable
+from gatekeeper.core.operations import background
 from gatekeeper.core.sharing import read_log
 from gatekeeper.core.sharing import readers as listing
 from gatekeeper.stores.interface import UnavailableError
@@ -101,8 +101,8 @@ async def test_gateways_merge_their_notes_which_cost_a_read_no_store_and_last_30
         await world.gateway.read_log.save()  # nothing is new, so nothing is stored
     monkeypatch.setattr(listing, "today", lambda: today + 30)
     assert await readers(world, "editor", "A") == set()
-    monkeypatch.setattr(chores, "time", type("Later", (), {"time": lambda: (today + 30) * 86400 + 1}))
-    await chores.purge(world.gateway)
+    monkeypatch.setattr(background, "time", type("Later", (), {"time": lambda: (today + 30) * 86400 + 1}))
+    await background.purge(world.gateway)
     assert list(world.view.readings) == []
 
 

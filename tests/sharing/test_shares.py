@@ -5,11 +5,11 @@ from msgspec.structs import replace
 
 from gatekeeper.core.access.hand_over import require_may_enter
 from gatekeeper.core.auth import api_keys
-from gatekeeper.core.directory import custody, grants, guests, roles, services, shares, tenants, users
+from gatekeeper.core.directory import admin_access, grants, guests, roles, services, shares, tenants, users
 from gatekeeper.core.directory.authority import Authority
 from gatekeeper.core.errors import Forbidden
-from gatekeeper.core.explain import explain_place
 from gatekeeper.core.memory.draft import COMMAND_LINE
+from gatekeeper.core.proxy.explain import explain_place
 from gatekeeper.core.settings.schema import LoginSettings
 from tests.guests.asking import parcels, trail
 from tests.handlers.pages.visitor import signed_in, stored
@@ -89,7 +89,7 @@ async def test_no_later_change_leaves_a_share_with_more_than_its_grant(world, cl
         ("crewman", (lambda draft: draft.delete(*draft.grants.where(group_id=crew)),), nothing),
         ("bees_admin", (guests.delete, stay), nothing),
         ("bees_admin", (guests.update, stay, soon), nothing),
-        ("bees_admin", (custody.note_admin_access, guest), nothing),
+        ("bees_admin", (admin_access.note_admin_access, guest), nothing),
         ("bees_admin", (tenants.update, bees, {"active": False}), nothing),
     ]:
         before, clock.hours = stored(world), 0
@@ -229,7 +229,7 @@ async def test_a_guests_own_admin_cannot_tell_where_the_guest_may_share(world):
     await world.change(lambda draft: draft.put(replace(key, by_admin=True)))
     assert (await Client(world.url, text).get(f"/api/me/viewers/?scope={scope(world, 'A')}")).status == 404
     assert (await about(world, "bees_admin", "viewers", "A")).status == 200
-    await world.change(custody.note_admin_access, guest)
+    await world.change(admin_access.note_admin_access, guest)
     assert (await about(world, "bees_admin", "viewers", "A")).status == 404
 
 

@@ -23,7 +23,7 @@ RECORDS = second.RECORDS | {
     r.TenantDefaults(id="tenants", farms_apart=True),
     r.Tenant(id="t3", code="apart", name="Apart", farms_apart=True),
     r.User(id="u4", username="farmer", email="farmer@example.org", tenant_id="t3", email_verified=True, in_doubt=True,
-           confirmed_at=THEN),
+           confirmed_at=THEN, listed=("digest",)),
     r.User(id="u5", username="neighbour", email="", password_hash=HASH, tenant_id="t3"),
     r.Farm(id=FIELD, name="Field", synced_at=THEN, tenant_id="t3"),
     r.Parcel(id=ORCHARD, name="orchard", synced_at=THEN, farm_id=FIELD),
@@ -47,10 +47,10 @@ RECORDS = second.RECORDS | {
     r.BackupStatus(id="/backups", holder="h", lease_until=THEN, started_at=THEN, error="It failed.", made_at=THEN,
                    size=9, files=("one.backup",)),
     r.Alert(id="backup", title="The backup failed", seen_at=THEN, mailed=True),
-    r.Session(id="se3", expires_at=LATER, user_id="u4", separate=True),
+    r.Session(id="se3", expires_at=LATER, user_id="u4", separate=True, proved_at=THEN),
     r.Link(id="l3", expires_at=LATER, user_id="u4", leads_to="/account/"),
     r.UnsentMail(id="m2", expires_at=LATER, purpose="invitation", recipient="invited@example.org", delayed_by="Busy."),
-    r.Erasure(id="u8", at=THEN, tenant_id="t3", finished=True),
+    r.Erasure(id="u9", at=THEN, tenant_id="t3", finished=True),
     r.PendingErasure(id="u9", username="leaver", created_at=THEN, deleted_at=THEN, by_platform=True,
                      addresses=("192.0.2.9",),
                      names=(r.HeldName("leaver", THEN, LATER, ("t3", None), is_target=True),)),
@@ -61,7 +61,7 @@ RECORDS = second.RECORDS | {
                   renew_at=THEN, error="It failed.", account_key="no key", challenge="answer", tries=2,
                   tried_at=(THEN,), retry_at=THEN, held_until=THEN),
     r.ClientSecret(id="s3", secret_hash="hash", created_at=THEN),
-    r.Authorization(id="au1", expires_at=LATER, service_id="s3", session_id="se2", scopes=("openid",),
+    r.Authorization(id="au1", expires_at=LATER, service_id="s3", session_id="se2", user_id="u3", scopes=("openid",),
                     redirect_uri="https://wiki.example.org/in", nonce="n", code_challenge="c", auth_time=1,
                     used_at=THEN, refresh_hash="hash", access_tokens=(r.AccessToken("hash", LATER, ("openid",)),)),
     r.EmailLinks(id="u4", expires_at=LATER, hashes=("hash",)),
@@ -69,9 +69,9 @@ RECORDS = second.RECORDS | {
 # fmt: on
 
 
-async def assert_it_holds_everything_and_serves(url):
+async def assert_it_holds_everything_and_serves(url, expected=RECORDS):
     records, entries = await contents(url)
-    assert records == RECORDS
+    assert records == expected
     assert second.ENTRY in entries
     async with gateways.running(url) as gateway:
         login = await gateway.anonymous.post("/api/login/", {"username": "neighbour", "password": PASSWORD})
@@ -89,4 +89,5 @@ async def test_the_database_opens(backend, store_url):
 async def test_the_backup_restores(store_url):
     async with opened(store_url) as store:
         await backup.restore(store, backup.read(FIXTURES / "gatekeeper.backup"), replace=False)
-    await assert_it_holds_everything_and_serves(store_url)
+    dropped = r.Alert | r.Authorization  # a trouble is reported anew, and applications sign in again
+    await assert_it_holds_everything_and_serves(store_url, {one for one in RECORDS if not isinstance(one, dropped)})

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from datetime import UTC, datetime
 from unittest import mock
 
-from gatekeeper.core import ends
+from gatekeeper.core.text import expiry
 
 
 class Clock:
@@ -24,5 +24,5 @@ class Clock:
 
 @contextmanager
 def stopped_clock():
-    with mock.patch.object(ends, "time", Clock()) as clock:
+    with mock.patch.object(expiry, "time", Clock()) as clock:
         yield clock

@@ -9,8 +9,8 @@ from argon2 import PasswordHasher
 
 from gatekeeper.commands.serve import serving
 from gatekeeper.core.gateway import open_gateway
-from gatekeeper.core.logs import Log
 from gatekeeper.core.memory.draft import COMMAND_LINE
+from gatekeeper.core.monitoring.logs import Log
 from gatekeeper.core.registry import routes
 from gatekeeper.core.settings.schema import Settings
 from gatekeeper.core.transfer.apply import apply

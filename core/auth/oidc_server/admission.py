@@ -4,16 +4,16 @@ import time
 from collections.abc import Collection
 from typing import Any
 
-from gatekeeper.core import ends
 from gatekeeper.core.access.callers import Caller, caller_for
 from gatekeeper.core.access.decision import Target, decide
 from gatekeeper.core.access.memberships import groups_of, roles_on
-from gatekeeper.core.auth import second_factor
+from gatekeeper.core.auth.mfa import second_factor
 from gatekeeper.core.directory.authority import can_sign_in
 from gatekeeper.core.errors import Forbidden, Unauthenticated
 from gatekeeper.core.languages import Text
 from gatekeeper.core.memory.view import View
 from gatekeeper.core.settings.schema import LoginSettings
+from gatekeeper.core.text import expiry
 from gatekeeper.stores.records import Service, User
 
 CLAIMS = (
@@ -42,7 +42,7 @@ def _why_not(view: View, user: User, client: Service, code: str) -> str:
     if code == "service_not_offered":
         return Text("{application} is not offered to your tenant.", application=client.name)
     grants = (grant for role in view.roles.where(service_id=client.id) for grant in view.grants.where(role_id=role.id))
-    if any(ends.has_ended(one) and (one.user_id == user.id or one.group_id in user.group_ids) for one in grants):
+    if any(expiry.has_ended(one) and (one.user_id == user.id or one.group_id in user.group_ids) for one in grants):
         return Text("Your access to {application} has ended. Ask your admin to renew it.", application=client.name)
     return Text("You have not been granted access to {application}. Ask your admin for it.", application=client.name)
 

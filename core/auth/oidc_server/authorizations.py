@@ -13,7 +13,6 @@ from typing import Any
 from msgspec import Struct
 from msgspec.structs import replace
 
-from gatekeeper.core import ends
 from gatekeeper.core.access.callers import Caller
 from gatekeeper.core.auth.oidc_server import admission, clients, protocol
 from gatekeeper.core.auth.oidc_server.protocol import OAuthError, Parameters
@@ -26,6 +25,7 @@ from gatekeeper.core.memory.draft import Draft
 from gatekeeper.core.memory.tenancy import managing_tenant
 from gatekeeper.core.memory.view import View
 from gatekeeper.core.settings.schema import LoginSettings, Settings
+from gatekeeper.core.text import expiry
 from gatekeeper.stores.records import AccessToken, Authorization, Service, User
 
 CODE_SECONDS = 60
@@ -147,7 +147,7 @@ def _issue_tokens(
     scopes: tuple[str, ...],
 ) -> Issued:
     now, session = time.time(), draft.sessions[found.session_id]
-    end = int(ends.earliest(now + settings.tokens.access_minutes * 60, session.expires_at, caller.until) or now)
+    end = int(expiry.earliest(now + settings.tokens.access_minutes * 60, session.expires_at, caller.until) or now)
     access, refresh = f"{found.id}.{new_secret()}", f"{family}.{new_secret()}"
     tokens = (AccessToken(digest(access), end, scopes), *found.access_tokens)[:MOST_ACCESS_TOKENS]
     renewed = replace(found, refresh_hash=digest(refresh), access_tokens=tokens, nonce="", used_at=now)

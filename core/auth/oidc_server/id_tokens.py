@@ -10,12 +10,12 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
-from gatekeeper.core.auth import key_pairs
+from gatekeeper.core.auth.jwt import key_pairs
 from gatekeeper.core.directory.authority import Authority
-from gatekeeper.core.ends import DAY
 from gatekeeper.core.memory.draft import SYSTEM, Draft
 from gatekeeper.core.memory.state import State
 from gatekeeper.core.memory.view import View
+from gatekeeper.core.text.expiry import DAY
 from gatekeeper.stores.records import IdTokenKey
 
 ALGORITHM = "RS256"

@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from gatekeeper.core import bodies
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.policies.drafting import lists
 from gatekeeper.core.policies.drafting.kinds import Kind, Kinds
@@ -13,6 +12,7 @@ from gatekeeper.core.policies.drafting.openapi import Operation, is_json, operat
 from gatekeeper.core.policies.drafting.routes import Route
 from gatekeeper.core.policies.drafting.shapes import Steps
 from gatekeeper.core.policies.drafting.tables import Table, comment, written
+from gatekeeper.core.text import bodies
 from gatekeeper.core.urls import paths
 
 MOST_ROUTES = 1000

@@ -7,9 +7,9 @@ from typing import Any
 
 from msgspec import Struct
 
-from gatekeeper.core import bodies
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.policies.drafting.shapes import Document, Node, Shape, Steps, mapping, sequence
+from gatekeeper.core.text import bodies
 
 _METHODS = ("get", "post", "put", "patch", "delete")
 _PLACES = ("path", "query", "querystring", "header", "cookie", "body", "formData")

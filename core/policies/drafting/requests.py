@@ -2,13 +2,13 @@
 
 import re
 
-from gatekeeper.core import bodies
 from gatekeeper.core.policies.drafting.kinds import ID_KEYS, Kind, Kinds, says_id, stem, words
 from gatekeeper.core.policies.drafting.openapi import Content, Parameter, is_json
 from gatekeeper.core.policies.drafting.shapes import DEEPEST, Shape, Steps
 from gatekeeper.core.policies.drafting.tables import Table, pointer, written
 from gatekeeper.core.policies.keys import steps_of
 from gatekeeper.core.policies.pointers import EACH
+from gatekeeper.core.text import bodies
 
 _EMBEDS = {"include", "includes", "expand", "embed", "populate", "with", "join", "depth", "relations", "select"}
 _RESHAPES = re.compile(r"fields(\[.*)?|properties|omit|exclude|only|callback|f|format|resulttype|_method", re.I)

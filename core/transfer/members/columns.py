@@ -7,7 +7,7 @@ from gatekeeper.core.files import dates
 from gatekeeper.core.files.headings import key
 from gatekeeper.core.files.mistakes import MistakeList
 from gatekeeper.core.files.spreadsheet import Sheet
-from gatekeeper.core.names import tidy
+from gatekeeper.core.text.names import tidy
 from gatekeeper.stores.search import plain
 
 ACCOUNT = ("username", "tenant_code", "email", "password", "first_name", "last_name")

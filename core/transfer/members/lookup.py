@@ -10,7 +10,7 @@ from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.files.tables import did_you_mean
 from gatekeeper.core.memory.view import View
-from gatekeeper.core.names import tidy
+from gatekeeper.core.text.names import tidy
 from gatekeeper.core.transfer.names import MAX_COMPARED
 from gatekeeper.stores.records import Farm, Group, Role
 from gatekeeper.stores.search import plain

@@ -10,7 +10,7 @@ from gatekeeper.core.directory.authority import Authority
 from gatekeeper.core.errors import Invalid, Taken
 from gatekeeper.core.files.spreadsheet import Row
 from gatekeeper.core.memory.view import View
-from gatekeeper.core.names import in_one_spelling, tidy
+from gatekeeper.core.text.names import in_one_spelling, tidy
 from gatekeeper.core.transfer.members.columns import ACCOUNT
 from gatekeeper.stores.records import User, fold
 from gatekeeper.stores.search import plain

@@ -9,15 +9,15 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
-from gatekeeper.core import ends
+from gatekeeper.core.concurrency.pacing import yield_to_loop
 from gatekeeper.core.directory import grants, groups, users
 from gatekeeper.core.directory.authority import Authority
 from gatekeeper.core.errors import Invalid, Mistakes, Refusal
 from gatekeeper.core.files.mistakes import MistakeList, in_rows
 from gatekeeper.core.files.spreadsheet import Row
 from gatekeeper.core.memory.draft import Draft
-from gatekeeper.core.names import tidy
-from gatekeeper.core.pacing import breathe
+from gatekeeper.core.text import expiry
+from gatekeeper.core.text.names import tidy
 from gatekeeper.core.transfer import names
 from gatekeeper.core.transfer.members import people
 from gatekeeper.core.transfer.members.lookup import Lookup
@@ -91,7 +91,7 @@ class Planner:
         try:
             for done, member in enumerate(members, 1):
                 if done % MEMBERS_AT_ONCE == 0:
-                    await breathe()
+                    await yield_to_loop()
                 try:
                     self._add(member, usual_id)
                 except Refusal as refusal:
@@ -133,7 +133,7 @@ class Planner:
             )
         rows = []
         for row in member.rows:
-            if ends.has_passed(self._end(row)):
+            if expiry.has_passed(self._end(row)):
                 self._note("The last day has passed. Nothing is added, and nothing is taken away.", row)
             else:
                 rows.append(row)
@@ -159,7 +159,7 @@ class Planner:
     def _may_add_to(self, user: User, rows: list[Row]) -> bool:
         if not user.active:
             self._note("The account stays disabled, and gets nothing.", *rows)
-        elif not ends.has_ended(user):
+        elif not expiry.has_ended(user):
             return True
         elif self._latest_end(rows) is None:
             self._note("The account has ended, and gets nothing without a new last day.", *rows)
@@ -174,7 +174,7 @@ class Planner:
         return asked
 
     def _end(self, row: Row) -> float | None:
-        return ends.read(row.cells.get("last_day"), "last_day", self._options.zone)
+        return expiry.read(row.cells.get("last_day"), "last_day", self._options.zone)
 
     def _latest_end(self, rows: list[Row]) -> float | None:
         """None if one of them has no end."""
@@ -182,7 +182,7 @@ class Planner:
         return None if None in moments else max(filter(None, moments))
 
     def _until(self, end: float | None) -> str:
-        return f" until {ends.last_day(end, self._options.zone)}" if end else ""
+        return f" until {expiry.last_day(end, self._options.zone)}" if end else ""
 
     def _create(self, member: Member, tenant_id: str | None, end: float | None) -> User:
         cells = member.cells
@@ -195,7 +195,7 @@ class Planner:
             "tenant_admin": self._options.tenant_admins,
             "language": self._options.language,
             "active": cells.get("state", "").strip().lower() not in ("disabled", "ended"),
-            "expires_at": ends.written(end),
+            "expires_at": expiry.written(end),
         }
         user = users.create(self._draft, fields, self._hashes.get(member.lines[0], ""))
         if cells["password"]:
@@ -212,7 +212,7 @@ class Planner:
         is_of_account = any(row.cells.get("group", "").strip() or not row.cells.get("farm", "").strip() for row in rows)
         if _is_later(end, user.expires_at):
             self._note(_PUT_OFF, *rows)
-            users.update(self._draft, user.id, {"expires_at": ends.written(end)})
+            users.update(self._draft, user.id, {"expires_at": expiry.written(end)})
             entry.changes.append(f"Account extended{self._until(end)}")
         elif is_of_account and _is_earlier(end, user.expires_at):
             self._note("The account does not end sooner by an import. Set its last day on its page.", *rows)
@@ -269,13 +269,13 @@ class Planner:
         )
         if held is None and was_listed and not self._gives_back("The grant was taken away", rows):
             return
-        if held and end and ends.has_ended(held) and not self._gives_back("The grant has ended", rows):
+        if held and end and expiry.has_ended(held) and not self._gives_back("The grant has ended", rows):
             return
         if held and could_share and not held.may_share:
             may_share = self._gives_back("The right to share was taken away", rows)
         fields: grants.GrantFields = {}
         if end and (held is None or _is_later(end, held.expires_at)):
-            fields["expires_at"] = ends.written(end)
+            fields["expires_at"] = expiry.written(end)
             if held:
                 self._note(_PUT_OFF, *rows)
         if may_share and not (held and held.may_share):
@@ -300,7 +300,7 @@ class Planner:
 
 def _is_later(end: float | None, stored: float | None) -> bool:
     """`end` has not passed."""
-    return end is not None and stored is not None and (end > stored + _SAME_DAY or ends.has_passed(stored))
+    return end is not None and stored is not None and (end > stored + _SAME_DAY or expiry.has_passed(stored))
 
 
 def _is_earlier(end: float | None, stored: float | None) -> bool:

@@ -136,7 +136,7 @@ async def test_a_change_touches_only_whom_it_concerns(world, change):
 
 
 async def test_the_homes_that_are_kept_are_few_and_serve_every_caller(world, monkeypatch):
-    monkeypatch.setattr("gatekeeper.core.farms.homes.MAX_HOMES", 3)
+    monkeypatch.setattr("gatekeeper.core.farms.lists.home_cache.MAX_HOMES", 3)
     for parcel, user, kept in (("a1", "viewer", 1), ("a2", "plot", 2), ("b1", "bees_admin", 3)):
         world.plant("FarmCrops", parcel)
         await (await world.as_(user)).get("FarmCrops/")

@@ -4,7 +4,8 @@ import asyncio
 import uuid
 
 from gatekeeper.core.errors import Unavailable
-from gatekeeper.core.farms import catalog, mirror
+from gatekeeper.core.farms import catalog
+from gatekeeper.core.farms.catalog import mirror
 from gatekeeper.core.farms.judge import parcel_place
 from tests.handlers.proxy.test_access_cases import listed
 from tests.support import meddling

@@ -129,7 +129,7 @@ def test_what_parsers_disagree_on_is_no_integer_id(value):
 
 
 def test_the_engine_names_no_service():
-    sources = [path for folder in ("owners", "policies") for path in (ROOT / "core" / folder).glob("*.py")]
+    sources = [path for files in ("owners/**/*.py", "policies/*.py") for path in (ROOT / "core").glob(files)]
     text = "".join(line for path in sources for line in path.read_text().splitlines() if not line.startswith("SHIPPED"))
     assert [word for word in ("irrigation", "pdm", "weather", "threat", "crop") if word in text.lower()] == []
 

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from gatekeeper.core.errors import Invalid
-from gatekeeper.core.transfer import django_dump
+from gatekeeper.core.transfer.django import django_dump
 from tests.support.django_dumps import DjangoDump, id_for
 from tests.support.files import every_way_of_saving
 

@@ -4,7 +4,7 @@ import pytest
 from tornado.web import Application
 
 from gatekeeper.core.directory import grants
-from gatekeeper.core.transfer import django_dump, django_import
+from gatekeeper.core.transfer.django import django_dump, django_import
 from tests.support import django_dumps as django
 from tests.support import http
 from tests.support.django_dumps import PICKERS, READER, WRITER, DjangoDump, id_for, old_token

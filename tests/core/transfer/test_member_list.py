@@ -7,11 +7,11 @@ import zipfile
 import pytest
 from msgspec.structs import replace
 
-from gatekeeper.core import ends
 from gatekeeper.core.directory import grants, groups, roles, tenants, users
 from gatekeeper.core.errors import Mistakes
 from gatekeeper.core.files.headings import Choices
 from gatekeeper.core.memory.draft import Actor
+from gatekeeper.core.text import expiry
 from gatekeeper.core.transfer import user_table
 from gatekeeper.core.transfer.members import plan
 from gatekeeper.core.transfer.members.plan import Options
@@ -32,7 +32,7 @@ def load(world, *rows, header=HEADER, dry_run=False, digest="", **options):
 def held(world, name):
     view = world.view
     return sorted(
-        (view.farms[one.scope_id].name, view.roles[one.role_id].name, ends.last_day(one.expires_at), one.may_share)
+        (view.farms[one.scope_id].name, view.roles[one.role_id].name, expiry.last_day(one.expires_at), one.may_share)
         for one in view.grants.where(user_id=world.user(name).id)
     )
 
@@ -63,7 +63,7 @@ async def test_a_list_gives_farms_and_next_years_adds_only_what_is_new(world):
     assert held(world, "ana@example.org") == anas
     assert held(world, "bo@example.org") == [("Ελαιώνας Νίκου", "Viewer", "", False)]
     ana = world.user("ana@example.org")
-    assert (ends.last_day(ana.expires_at), world.view.groups[ana.group_ids[0]].name) == ("2090-10-31", "crew")
+    assert (expiry.last_day(ana.expires_at), world.view.groups[ana.group_ids[0]].name) == ("2090-10-31", "crew")
 
     before = stored(world)
     assert not (await load(world, *rows)).links("")
@@ -74,7 +74,9 @@ async def test_a_list_gives_farms_and_next_years_adds_only_what_is_new(world):
     later = f"ana@example.org,B,2091-06-30,yes,{PASSWORD}", "viewer@example.org,B,,,another password"
     assert not (await load(world, *later, header="email,farm,last day,may_share,password")).created
     assert held(world, "ana@example.org") == [("B", "Viewer", "2091-06-30", True), anas[1]]
-    assert replace(world.user("ana@example.org"), listed=ana.listed) == replace(ana, expires_at=ends.read("2091-06-30"))
+    assert replace(world.user("ana@example.org"), listed=ana.listed) == replace(
+        ana, expires_at=expiry.read("2091-06-30")
+    )
     viewer = replace(world.user("viewer"), listed=())
     assert (len(held(world, "viewer")), viewer) == (2, before["user", viewer.id])
     assert list(world.view.links) == [record for record in before.values() if record.kind == "link"]
@@ -98,7 +100,7 @@ async def test_what_the_office_took_away_comes_back_only_when_it_says_so(world):
     def has_all(name):
         user = world.user(f"{name}@example.org")
         has_farm = ("A", "Manager", "2091-10-31", True) in held(world, user.email)
-        return has_farm and bool(user.group_ids) and ends.last_day(user.expires_at) == "2091-10-31"
+        return has_farm and bool(user.group_ids) and expiry.last_day(user.expires_at) == "2091-10-31"
 
     for user in (await load(world, *rows(2090))).created:
         await world.change(*by_hand[user.email.partition("@")[0]](user, *world.view.grants.where(user_id=user.id)))
@@ -123,13 +125,13 @@ async def test_others_are_served_while_a_list_is_planned_and_their_changes_count
     world, turns = await make_world(), []
     other = await start()
 
-    async def breathe():
+    async def yield_to_loop():
         turns.append((await world.anonymous.get("/healthz")).status)
         if len(turns) == 5:  # the first of the run that stores
             await other.change(tenants.assign_farms, [world.ids["B"]], world.tenant_id("bees"))
             await world.gateway.state.catch_up()
 
-    monkeypatch.setattr(plan, "breathe", breathe)
+    monkeypatch.setattr(plan, "yield_to_loop", yield_to_loop)
     rows = ["first@example.org,B", *(f"m{n}@example.org,A" for n in range(4 * plan.MEMBERS_AT_ONCE))]
     with pytest.raises(user_table.Outdated):
         await load(world, *rows)

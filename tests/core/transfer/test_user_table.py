@@ -1,6 +1,6 @@
 import pytest
 
-from gatekeeper.core.auth import links
+from gatekeeper.core.auth.one_time_links import links
 from gatekeeper.core.errors import Mistakes
 from gatekeeper.core.memory.draft import COMMAND_LINE, Actor
 from gatekeeper.core.transfer import user_table

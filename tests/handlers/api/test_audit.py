@@ -2,10 +2,10 @@
 
 import pytest
 
-from gatekeeper.core import chores
 from gatekeeper.core.audit.trail import REFUSALS_KEPT
 from gatekeeper.core.directory import tenants, users
 from gatekeeper.core.errors import Taken
+from gatekeeper.core.operations import background
 from gatekeeper.stores import search
 from gatekeeper.stores.records import AuditEntry
 from tests.support.gateways import PASSWORD
@@ -126,5 +126,5 @@ async def test_pages_follow_each_other_and_old_entries_go(make_world):
         page = (await Client(url, admin.token).get("")).json
         paged, url = paged + page["results"], page["next"]
     assert paged == await entries(world, "category=change") and len(paged) > 57
-    await chores.purge(world.gateway)
+    await background.purge(world.gateway)
     assert await entries(world, "category=change") == []

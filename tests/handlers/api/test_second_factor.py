@@ -5,7 +5,7 @@ import time
 
 import pyotp
 
-from gatekeeper.core.auth import second_factor
+from gatekeeper.core.auth.mfa import second_factor
 from gatekeeper.core.memory.draft import Actor
 from gatekeeper.stores.interface import AuditQuery
 from tests.support import processes

@@ -11,13 +11,13 @@ import jwt
 import pytest
 
 from gatekeeper.core.auth import api_keys, credentials
-from gatekeeper.core.auth.apps import Apps
-from gatekeeper.core.auth.separate import service_tokens
-from gatekeeper.core.auth.separate.masking import Mask
+from gatekeeper.core.auth.apps_cookie import Apps
+from gatekeeper.core.auth.jwt.separate import service_tokens
+from gatekeeper.core.auth.jwt.separate.masking import Mask
+from gatekeeper.core.auth.short_session import short_session
 from gatekeeper.core.directory import services
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.settings import loading
-from gatekeeper.core.short_session import short_session
 from gatekeeper.core.transfer import backup
 from gatekeeper.handlers import routes
 from gatekeeper.handlers.api.base import ApiHandler

@@ -9,7 +9,7 @@ import pytest
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 
-from gatekeeper.core.auth import key_pairs, keys
+from gatekeeper.core.auth.jwt import key_pairs, keys
 from gatekeeper.core.auth.secrets import digest
 from gatekeeper.core.errors import Invalid
 from tests.support import processes

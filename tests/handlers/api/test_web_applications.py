@@ -7,9 +7,9 @@ import jwt
 import pytest
 from msgspec.structs import replace
 
-from gatekeeper.core.cautions import cautions
 from gatekeeper.core.directory import services, users
 from gatekeeper.core.errors import Invalid
+from gatekeeper.core.operations.warnings import setup_warnings
 from gatekeeper.core.settings import checks
 from gatekeeper.handlers.pages.base import SESSION_COOKIE
 from gatekeeper.handlers.proxy.headers import APPS_COOKIE
@@ -278,7 +278,7 @@ async def test_a_sign_in_that_could_only_loop_is_refused_and_explained(start, se
     running = await with_wiki(await start(**settings), public_urls=[url])
     answer = await check(running, url=url, headers=PAGE)
     assert (answer.status, answer.json["code"], words in running.log()) == (403, "not_set_up", True)
-    assert any(words in caution.text for caution in cautions(running.view, running.gateway.settings))
+    assert any(words in warning.text for warning in setup_warnings(running.view, running.gateway.settings))
 
 
 async def test_public_addresses_are_checked_and_stored_as_browsers_spell_them(start):

@@ -12,8 +12,9 @@ from urllib.parse import quote, urlencode
 
 import msgspec
 
-from gatekeeper.core.auth import api_keys, invitations
-from gatekeeper.core.directory import custody, grants, guests, shares
+from gatekeeper.core.auth import api_keys
+from gatekeeper.core.auth.one_time_links import invitations
+from gatekeeper.core.directory import admin_access, grants, guests, shares
 from gatekeeper.core.memory.draft import Actor
 from gatekeeper.handlers import routes
 from gatekeeper.handlers.base import methods_of
@@ -55,7 +56,7 @@ async def own_ids(world):
     view, viewer, olives = world.view, world.user("viewer"), world.tenant_id("olives")
     key, _ = await world.change(api_keys.create, viewer.id, "probe")
     guest = await world.change(guests.create, {"tenant_id": olives, "user_id": world.user("loner").id})
-    await world.change(custody.note_admin_access, guest.user_id)  # only a guest who waits gets a link
+    await world.change(admin_access.note_admin_access, guest.user_id)  # only a guest who waits gets a link
     abroad = {"tenant_id": world.tenant_id("bees"), "user_id": world.user("olives_admin").id}
     invitation, _ = await world.change(invitations.create, {"tenant_id": olives, "email": "invited@example.org"})
     record = Ownership(id=RECORD, tenant_id=olives, collection="FarmAnimals", maker_id=world.user("olives_admin").id)

@@ -4,7 +4,7 @@ import time
 
 import pyotp
 
-from gatekeeper.core.auth import second_factor
+from gatekeeper.core.auth.mfa import second_factor
 from gatekeeper.handlers.pages.base import SESSION_COOKIE
 from tests.handlers.pages.probing import NEW_PASSWORD
 from tests.handlers.pages.visitor import Visitor, signed_in

@@ -7,7 +7,7 @@ import pytest
 from playwright.async_api import expect
 from tornado import web
 
-from gatekeeper.core.auth import second_factor
+from gatekeeper.core.auth.mfa import second_factor
 from gatekeeper.core.directory import users
 from gatekeeper.core.memory.state import State
 from gatekeeper.handlers.pages.base import SESSION_COOKIE, XSRF_COOKIE

@@ -1,4 +1,4 @@
-from gatekeeper.core.auth import links
+from gatekeeper.core.auth.one_time_links import links
 from tests.handlers.pages.visitor import Visitor, signed_in, stored
 from tests.support.gateways import PASSWORD
 

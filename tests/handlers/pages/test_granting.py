@@ -4,7 +4,7 @@ import pytest
 
 from gatekeeper.core.directory import grants, groups, tenants, users
 from gatekeeper.core.directory.fields import new_id
-from gatekeeper.handlers.pages.console import picker
+from gatekeeper.handlers.pages.console.access import picker
 from gatekeeper.stores.records import Parcel
 from tests.handlers.pages.visitor import signed_in, stored
 

@@ -1,6 +1,7 @@
 """A host can open its own invitation, and so make an account with someone else's email."""
 
-from gatekeeper.core.auth import api_keys, invitations, links
+from gatekeeper.core.auth import api_keys
+from gatekeeper.core.auth.one_time_links import invitations, links
 from tests.handlers.pages import test_passkeys as passkeys
 from tests.handlers.pages import test_provider as sso
 from tests.handlers.pages.probing import NEW_PASSWORD

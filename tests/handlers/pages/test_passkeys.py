@@ -9,7 +9,8 @@ import pyotp
 import pytest
 from msgspec.structs import replace
 
-from gatekeeper.core.auth import links, passkeys
+from gatekeeper.core.auth.mfa import passkeys
+from gatekeeper.core.auth.one_time_links import links
 from gatekeeper.core.auth.sign_in import Proof
 from gatekeeper.core.directory import users
 from gatekeeper.core.memory.draft import COMMAND_LINE
@@ -81,7 +82,11 @@ def test_their_code_and_the_providers_is_not_loaded_with_the_rest():
     script = "import sys, gatekeeper.commands.serve, gatekeeper.commands.user; print(*sys.modules)"
     loaded = set(processes.run(processes.ROOT, "-c", script, command=[sys.executable]).stdout.split())
     assert "gatekeeper.handlers.optional_routes" in loaded
-    assert not loaded & {"webauthn", "gatekeeper.handlers.pages.passkeys", "gatekeeper.core.auth.provider"}
+    assert not loaded & {
+        "webauthn",
+        "gatekeeper.handlers.pages.login.passkeys",
+        "gatekeeper.core.auth.oidc_client.provider",
+    }
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import pytest
 from cryptography.hazmat.primitives.asymmetric import rsa
 from msgspec.structs import replace
 
-from gatekeeper.core.auth import provider as provider_module
+from gatekeeper.core.auth.oidc_client import provider as provider_module
 from gatekeeper.core.directory import users
 from gatekeeper.handlers.proxy.headers import APPS_COOKIE
 from tests.handlers.api.test_second_factor import enrol

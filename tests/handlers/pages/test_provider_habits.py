@@ -9,7 +9,8 @@ from urllib.parse import urlencode
 import jwt
 import pytest
 
-from gatekeeper.core.auth import claims, invitations
+from gatekeeper.core.auth.oidc_client import claims
+from gatekeeper.core.auth.one_time_links import invitations
 from tests.handlers.pages.test_provider import arrives_as, come_back, link, provider, world  # noqa: F401
 from tests.handlers.pages.visitor import Visitor, signed_in
 from tests.handlers.pages.ways_in import as_user, who

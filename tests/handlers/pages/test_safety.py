@@ -6,7 +6,8 @@ import io
 import pytest
 from msgspec.structs import replace
 
-from gatekeeper.core.auth import api_keys, links
+from gatekeeper.core.auth import api_keys
+from gatekeeper.core.auth.one_time_links import links
 from gatekeeper.handlers.base import Access, methods_of
 from gatekeeper.handlers.pages.base import NOTICE_COOKIE, SESSION_COOKIE, XSRF_COOKIE
 from tests.handlers.pages.probing import PAGES, RECORD, Prober, kind_of, own_ids, own_share, path_of

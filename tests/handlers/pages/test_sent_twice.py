@@ -9,9 +9,11 @@ import pyotp
 import pytest
 from msgspec.structs import replace
 
-from gatekeeper.core.auth import links, receipts, second_factor
+from gatekeeper.core.auth import receipts
+from gatekeeper.core.auth.mfa import second_factor
+from gatekeeper.core.auth.one_time_links import links
 from gatekeeper.handlers.base import methods_of
-from gatekeeper.handlers.pages import repeats
+from gatekeeper.handlers.pages import idempotency
 from gatekeeper.handlers.pages.base import SESSION_COOKIE
 from tests.handlers.pages.probing import NEW_PASSWORD, PAGES, Prober
 from tests.handlers.pages.test_account import FACTOR, enrol
@@ -43,8 +45,8 @@ async def twice(visitor, url, form, elsewhere=None):
 async def test_every_form_is_marked(world):
     forms = 0
     async for path, page in every_page(world, await signed_in(world, "admin")):
-        assert len(page.offered(repeats.ONCE)) == len(page.find("form", method="post")), path
-        forms += len(page.offered(repeats.ONCE))
+        assert len(page.offered(idempotency.ONCE)) == len(page.find("form", method="post")), path
+        forms += len(page.offered(idempotency.ONCE))
     assert forms > 40
 
 
@@ -121,7 +123,7 @@ async def test_a_secret_is_stored_sealed_and_comes_back_only_soon_and_to_its_ses
 
     signed_out, in_again = Visitor(world), await signed_in(world, "viewer")
     refused = [await other.post(NEW_KEY, **form) for other in (signed_out, in_again)]
-    monkeypatch.setattr(repeats, "SHOWN_SECONDS", -1)
+    monkeypatch.setattr(idempotency, "SHOWN_SECONDS", -1)
     for page in (*refused, await visitor.post(NEW_KEY, **form)):
         assert (page.status, "was sent before" in page.text, key in page.text) == (409, True, False)
     assert (await visitor.post(NEW_KEY, {"Sec-Fetch-Site": "cross-site"}, **form)).status == 403

@@ -5,7 +5,7 @@ from urllib.parse import parse_qs, quote, urlsplit
 import pytest
 from msgspec.structs import replace
 
-from gatekeeper.core.auth import links
+from gatekeeper.core.auth.one_time_links import links
 from gatekeeper.core.directory import grants, services, tenants, users
 from gatekeeper.handlers.pages.base import LEAVING_POLICY, SESSION_COOKIE
 from tests.handlers.pages.probing import NEW_PASSWORD

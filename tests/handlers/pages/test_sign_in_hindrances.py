@@ -3,7 +3,8 @@
 import pytest
 
 from gatekeeper.core.access import hand_over
-from gatekeeper.core.auth import links, sign_in
+from gatekeeper.core.auth import sign_in
+from gatekeeper.core.auth.one_time_links import links
 from gatekeeper.core.directory import services, tenants
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.settings.schema import LoginSettings

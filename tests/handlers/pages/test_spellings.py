@@ -9,10 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from gatekeeper.core import names
-from gatekeeper.core.auth import passwords, second_factor
+from gatekeeper.core.auth import passwords
+from gatekeeper.core.auth.mfa import second_factor
 from gatekeeper.core.directory import groups, users
 from gatekeeper.core.errors import Invalid, Taken
+from gatekeeper.core.text import names
 from gatekeeper.stores.records import SecondFactor, User
 from tests.core.transfer.test_django_import import bring_over
 from tests.handlers.pages.test_account import enrol

@@ -14,7 +14,8 @@ from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from msgspec.structs import replace as changed
 
-from gatekeeper.core.auth import api_keys, invitations, links
+from gatekeeper.core.auth import api_keys
+from gatekeeper.core.auth.one_time_links import invitations, links
 from gatekeeper.core.directory import grants, groups, services, shares, users
 from gatekeeper.core.memory.draft import Actor
 from gatekeeper.handlers import routes

@@ -7,8 +7,8 @@ import random
 
 import pytest
 
-from gatekeeper.handlers import compression
-from gatekeeper.handlers.holding import SharedAllowance
+from gatekeeper.handlers.http import compression
+from gatekeeper.handlers.http.buffer_limits import SharedByteBudget
 from gatekeeper.handlers.pages import assets
 from tests.owners.conftest import desk, make_desk  # noqa: F401
 from tests.support.http import Client, eventually
@@ -128,8 +128,8 @@ def large(notes):
 
 
 async def test_a_large_answer_is_compressed_between_other_work_and_takes_room(large, monkeypatch):
-    taken, turns, take, scan = [], [], SharedAllowance.take, compression.may_hold_secret
-    monkeypatch.setattr(SharedAllowance, "take", lambda *given: taken.append(given[2]) or take(*given))
+    taken, turns, take, scan = [], [], SharedByteBudget.take, compression.may_hold_secret
+    monkeypatch.setattr(SharedByteBudget, "take", lambda *given: taken.append(given[2]) or take(*given))
 
     def step(body, start):
         assert len(turns) == start // compression.STEP_BYTES, "the loop has not turned since the last step"
@@ -144,14 +144,14 @@ async def test_a_large_answer_is_compressed_between_other_work_and_takes_room(la
 
 
 async def test_one_that_finds_no_room_is_refused_and_gives_back_what_it_took(large, monkeypatch):
-    allowances, take = set(), SharedAllowance.take
+    allowances, take = set(), SharedByteBudget.take
 
     def take_of_little(allowance, *given):
         allowances.add(allowance)
         allowance._limit = 1_300_000
         take(allowance, *given)
 
-    monkeypatch.setattr(SharedAllowance, "take", take_of_little)
+    monkeypatch.setattr(SharedByteBudget, "take", take_of_little)
     assert (await large.ours.get("note")).status == 200
     answer = await large.ours.get("note", headers=GZIP)
     assert (answer.status, answer.json["code"], is_packed(answer)) == (503, "overloaded", False)

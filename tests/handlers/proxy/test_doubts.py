@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from gatekeeper.core.access.hand_over import has_whole_calendar
 from gatekeeper.core.directory import tenants
-from gatekeeper.core.farms.recording import Recorder
+from gatekeeper.core.farms.writes.recording import Recorder
 from gatekeeper.stores.interface import UnavailableError
 from tests.handlers.pages.visitor import signed_in
 from tests.handlers.proxy.test_access_cases import assert_refused, listed

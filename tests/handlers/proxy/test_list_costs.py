@@ -4,7 +4,7 @@ import pytest
 
 from gatekeeper.commands.demo import shapes
 from gatekeeper.commands.demo.calendar import CalendarHandler
-from gatekeeper.core.farms import costs, narrowing, survey
+from gatekeeper.core.farms.lists import costs, planner, size_estimate
 from gatekeeper.stores.records import Ownership
 from tests.support import meddling
 from tests.support.http import eventually
@@ -79,7 +79,7 @@ async def test_a_list_that_was_thought_short_is_given_up_for_its_parts(crowded, 
     asked = []
     monkeypatch.setattr(CalendarHandler, "get", obstructed)
     if obstacle == "too slow":
-        monkeypatch.setattr(narrowing, "PATIENCE_SECONDS", 0)
+        monkeypatch.setattr(planner, "PATIENCE_SECONDS", 0)
     for _ in range(2):
         assert await listed(viewer) == [record_id]
     await eventually(lambda: asked.count(f"/api/v1/{ACTIVITIES}") == 1)
@@ -111,11 +111,11 @@ async def test_the_one_who_has_all_of_a_short_list_comes_to_take_it_whole(crowde
         add(crowded, "FarmAnimals", crowded.ids[parcel])
     viewer = await crowded.as_("viewer")
     counts = [await requests_for(crowded, viewer, "FarmAnimals/") for _ in range(4)]
-    assert counts == [3 + survey.PARCELS_EACH_TIME] * 2 + [1, 1]
+    assert counts == [3 + size_estimate.PARCELS_EACH_TIME] * 2 + [1, 1]
 
 
 async def test_a_few_empty_parcels_do_not_outweigh_a_callers_full_ones(crowded, monkeypatch):
-    monkeypatch.setattr(survey, "MAX_PARCELS", 15)
+    monkeypatch.setattr(size_estimate, "MAX_PARCELS", 15)
     for parcel in ("a1", "a2") * 40:
         add(crowded, "Alerts", crowded.ids[parcel])
     viewer = await crowded.as_("viewer")
@@ -124,8 +124,8 @@ async def test_a_few_empty_parcels_do_not_outweigh_a_callers_full_ones(crowded, 
 
 
 async def test_a_caller_with_many_records_gives_up_a_list_that_only_seemed_short(crowded, monkeypatch):
-    monkeypatch.setattr(narrowing, "PATIENCE_SECONDS", 0)
-    monkeypatch.setattr(narrowing, "USUAL_PER_PARCEL", 0.35)  # which is less than these parts will cost
+    monkeypatch.setattr(planner, "PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(planner, "USUAL_PER_PARCEL", 0.35)  # which is less than these parts will cost
     for parcel in ("a1", "a2") * 15:
         add(crowded, "Alerts", crowded.ids[parcel])
     serve = CalendarHandler.serve_at_cost
@@ -146,7 +146,7 @@ async def test_a_caller_with_many_records_gives_up_a_list_that_only_seemed_short
 
 async def test_others_parcels_are_counted_under_the_clients_filters(crowded):
     viewer, path = await crowded.as_("viewer"), f"{ACTIVITIES}?fromDate=2040-01-01T00:00:00Z"
-    assert [await requests_for(crowded, viewer, path) for _ in range(2)] == [3 + survey.PARCELS_EACH_TIME, 1]
+    assert [await requests_for(crowded, viewer, path) for _ in range(2)] == [3 + size_estimate.PARCELS_EACH_TIME, 1]
 
 
 @pytest.mark.parametrize("fault", ["not allowed", "no length", "hangs up", "stalls"])
@@ -164,7 +164,7 @@ async def test_a_list_does_not_depend_on_the_count_of_others_parcels(crowded, mo
 
     asked, viewer = [], await crowded.as_("viewer")
     if fault == "stalls":
-        monkeypatch.setattr(survey, "WAIT_SECONDS", 0.5)
+        monkeypatch.setattr(size_estimate, "WAIT_SECONDS", 0.5)
     monkeypatch.setattr(CalendarHandler, "head", head)
     for _ in range(2):
         assert await listed(viewer) == on(crowded, "a1", "a2")

@@ -34,11 +34,11 @@ async def test_in_narrowed_lists(crowded, unpolled):
 
 async def test_a_farm_that_the_other_gateway_met_before_it_had_its_tenant(world, unpolled, monkeypatch):
     here, there = await world.as_("olives_admin"), await unpolled.client("olives_admin", CALENDAR)
-    insist = world.gateway.state.change
+    change_with_retries = world.gateway.state.change
 
     async def list_first(*arguments):
         await listed(there, "Farm/")
-        return await insist(*arguments)
+        return await change_with_retries(*arguments)
 
     monkeypatch.setattr(world.gateway.state, "change", list_first)
     assert await make(here, "Farm") in await listed(there, "Farm/")

@@ -4,9 +4,9 @@ import asyncio
 
 import pytest
 
+from gatekeeper.core.concurrency import locks
 from gatekeeper.core.farms import catalog
 from gatekeeper.core.farms.judge import parcel_place
-from gatekeeper.core.wall import locks
 from tests.handlers.proxy.test_doubts import make
 from tests.support import meddling
 from tests.support.http import eventually

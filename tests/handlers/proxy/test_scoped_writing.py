@@ -8,7 +8,7 @@ import uuid
 from tornado.httputil import HTTPHeaders
 
 from gatekeeper.core.directory import tenants
-from gatekeeper.core.farms.writing import MAX_REFERENCES
+from gatekeeper.core.farms.writes.checks import MAX_REFERENCES
 from tests.handlers.proxy.test_access_cases import assert_refused, listed
 from tests.support import meddling
 from tests.support.http import FORM, multipart

@@ -8,8 +8,8 @@ import pytest
 from gatekeeper.commands.demo import shapes
 from gatekeeper.commands.demo.shapes import TYPES
 from gatekeeper.core.directory import services, tenants
-from gatekeeper.core.explain import explain
 from gatekeeper.core.memory.draft import Actor
+from gatekeeper.core.proxy.explain import explain
 from tests.handlers.proxy.test_access_cases import assert_refused, listed
 from tests.handlers.proxy.test_scoped_writing import give
 from tests.support import meddling

@@ -1,7 +1,7 @@
 """Routes that end in *."""
 
 from gatekeeper.core.errors import Refusal
-from gatekeeper.core.owners.inventory import undescribed
+from gatekeeper.core.owners.admin.inventory import undescribed
 from tests.owners.test_irrigation import rows
 from tests.support.sister_services import Behind
 from tests.support.world import id_of

@@ -2,15 +2,15 @@
 
 from urllib.parse import quote
 
-from gatekeeper.core import ends
 from gatekeeper.core.access.callers import is_live
 from gatekeeper.core.directory import grants, guests
 from gatekeeper.core.directory.authority import can_sign_in
 from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.memory.entries import describe, describe_scope
 from gatekeeper.core.memory.tenancy import guest_in
+from gatekeeper.core.text import expiry
 from gatekeeper.handlers.pages.base import PageHandler
-from gatekeeper.handlers.pages.console.ending import active_cell, end_field, ended_cell, sent_end
+from gatekeeper.handlers.pages.console.expiry_fields import active_cell, end_field, ended_cell, sent_end
 from gatekeeper.handlers.pages.console.section import Section, Step, places_searched
 from gatekeeper.handlers.pages.console.sections.guests import WAITING
 from gatekeeper.handlers.pages.widgets import Cell, Field, in_order
@@ -58,8 +58,8 @@ class Grants(Section[Grant]):
         view = self.view
         user, guest = view.users.get(record.user_id), guest_in(view, record.tenant_id, record.user_id)
         known = user if self.authority.covers(user) else None  # a guest's account is not the host's business
-        end = ends.earliest(*(one.expires_at for one in (record, guest, known) if one))
-        if any(ends.has_ended(one) for one in (record, guest, known) if one):
+        end = expiry.earliest(*(one.expires_at for one in (record, guest, known) if one))
+        if any(expiry.has_ended(one) for one in (record, guest, known) if one):
             return ended_cell(self.page, end)
         if not is_live(view, record) or (user and not guest and user.tenant_id != record.tenant_id):
             return DORMANT

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from gatekeeper.core.auth import invitations
+from gatekeeper.core.auth.one_time_links import invitations
 from gatekeeper.core.directory import guests
-from gatekeeper.handlers.pages.console.ending import active_cell, end_field, ended_cell, sent_end
+from gatekeeper.handlers.pages.console.expiry_fields import active_cell, end_field, ended_cell, sent_end
 from gatekeeper.handlers.pages.console.section import Section, Step
-from gatekeeper.handlers.pages.standing import reach_of
+from gatekeeper.handlers.pages.my_account.access_summary import reach_of
 from gatekeeper.handlers.pages.widgets import Cell, Field, until, when
 from gatekeeper.stores.records import Guest, Invitation
 

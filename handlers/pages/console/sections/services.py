@@ -5,11 +5,11 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from gatekeeper.core import service_set_up
 from gatekeeper.core.access.open_routes import undescribed
 from gatekeeper.core.auth.oidc_server import clients
 from gatekeeper.core.directory import services
 from gatekeeper.core.errors import Invalid
+from gatekeeper.core.registry import service_set_up
 from gatekeeper.handlers.pages.console.section import Section, Step, deletion, switches, tenant_options
 from gatekeeper.handlers.pages.widgets import (
     ACTION_OPTIONS,

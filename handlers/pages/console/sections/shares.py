@@ -1,11 +1,11 @@
 """Shares. Their sharers make them, on their own account pages."""
 
-from gatekeeper.core import ends
 from gatekeeper.core.directory import shares
 from gatekeeper.core.memory.entries import describe_scope, name_in
 from gatekeeper.core.memory.tenancy import guest_in
 from gatekeeper.core.sharing.own import actions_given
-from gatekeeper.handlers.pages.console.ending import active_cell, ended_cell
+from gatekeeper.core.text import expiry
+from gatekeeper.handlers.pages.console.expiry_fields import active_cell, ended_cell
 from gatekeeper.handlers.pages.console.section import Section, Step
 from gatekeeper.handlers.pages.console.sections.grants import TABS, place_page
 from gatekeeper.handlers.pages.widgets import Cell, in_order
@@ -35,7 +35,7 @@ class Shares(Section[Share]):
             Cell(scope[0].upper() + scope[1:]),
             Cell(name_in(view, tenant_id, record.sharer_id), grant),
             self.tenant_cell(tenant_id),
-            ended_cell(self.page, end) if ends.has_passed(end) else state,
+            ended_cell(self.page, end) if expiry.has_passed(end) else state,
         ]
 
     def after_step(self) -> str:

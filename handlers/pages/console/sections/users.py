@@ -2,15 +2,15 @@
 
 from typing import Any
 
-from gatekeeper.core import ends
 from gatekeeper.core.access import lacking
 from gatekeeper.core.auth import common_passwords, throttle
 from gatekeeper.core.directory import users
 from gatekeeper.core.memory.draft import Draft
-from gatekeeper.handlers.pages.console.ending import active_cell, end_field, ended_cell, sent_end
-from gatekeeper.handlers.pages.console.mail import language_field
+from gatekeeper.core.text import expiry
+from gatekeeper.handlers.pages.console.expiry_fields import active_cell, end_field, ended_cell, sent_end
+from gatekeeper.handlers.pages.console.operations.mail import language_field
 from gatekeeper.handlers.pages.console.section import Section, deletion, switches
-from gatekeeper.handlers.pages.standing import standing_of
+from gatekeeper.handlers.pages.my_account.access_summary import summary_of
 from gatekeeper.handlers.pages.widgets import (
     Cell,
     Field,
@@ -48,7 +48,7 @@ class Users(Section[User]):
 
     def cells(self, record: User) -> list[Cell]:
         state = active_cell(self.page, record.expires_at) if record.active else state_cell(False)
-        if record.active and ends.has_ended(record):
+        if record.active and expiry.has_ended(record):
             state = ended_cell(self.page, record.expires_at)
         elif record.active and self._is_throttled(record):
             state = Cell("Locked", tone="warn")
@@ -130,5 +130,5 @@ class Users(Section[User]):
         return await self.store(create, users.update, record, fields)
 
     def extras(self, record: User) -> dict[str, Any]:
-        standing = standing_of(self.view, record, self.page.asked("page"), self.authority.tenant_id)
-        return {"standing": standing, "throttled": self._is_throttled(record), "has_ended": ends.has_ended(record)}
+        summary = summary_of(self.view, record, self.page.asked("page"), self.authority.tenant_id)
+        return {"summary": summary, "throttled": self._is_throttled(record), "has_ended": expiry.has_ended(record)}

@@ -1,0 +1,1 @@
+"""JWTs, and the keys that sign them."""

@@ -1,0 +1,1 @@
+"""Single sign-on: signing in here through another OpenID Connect provider."""

@@ -1,0 +1,1 @@
+"""Sharing one event loop: pacing long work, fair queues, and locks within a process."""

@@ -1,0 +1,1 @@
+"""Checking a write to FarmCalendar, and recording what it changed."""

@@ -1,0 +1,1 @@
+"""What admins are shown of a service's records and their owners."""

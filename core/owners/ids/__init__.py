@@ -1,0 +1,1 @@
+"""An id alone proves nothing: a name carries a tag, and a number has a fingerprint."""

@@ -1,0 +1,1 @@
+"""Filtering answers, and paging lists."""

@@ -1,0 +1,1 @@
+"""Finding what a write made or deleted, and storing its owner."""

@@ -1,0 +1,1 @@
+"""Values as people and clients write them: names, last days, and request bodies."""

@@ -1,0 +1,1 @@
+"""Importing a dump of the Django GateKeeper."""

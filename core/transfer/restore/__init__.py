@@ -1,0 +1,1 @@
+"""What a restore does besides loading the backup."""

@@ -1,0 +1,1 @@
+"""Granting access, and finding out who has it and why."""

@@ -1,0 +1,1 @@
+"""The catalog of farms and parcels, and the records on them."""

@@ -1,0 +1,1 @@
+"""The overview, the audit trail, mail, backups and protections."""

@@ -1,0 +1,1 @@
+"""What admins do for users and guests, beyond editing them."""
