@@ -17,6 +17,7 @@ from tests.support import mongod
 from tests.support.nginx import nginx
 from tests.support.processes import GATEKEEPER, Served, free_port, is_listening, program, wait_for
 
+CONNECTIONS = 32
 _REPORT = """
 done = function(summary, latency)
   local e = summary.errors
@@ -148,7 +149,7 @@ class Rig(ExitStack):
         command = [
             program("wrk"),
             "-t1",
-            "-c32",
+            f"-c{CONNECTIONS}",
             f"-d{seconds}s",
             "--timeout",
             "10s",
@@ -158,8 +159,8 @@ class Rig(ExitStack):
             request.url,
         ]
         result = json.loads(subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()[-1])
-        each = result["bytes"] / result["requests"]
-        assert result["errors"] == 0 and size <= each <= size * 1.02 + 500, (
+        most = (result["requests"] + CONNECTIONS) * (size + 500)  # with headers, and the answers that were under way
+        assert result["errors"] == 0 and result["requests"] * size <= result["bytes"] <= most, (
             f"wrong answers from {request.url}: {result}"
         )
         time.sleep(result["p99"] / 1000)  # or the requests still under way would slow what is measured next

@@ -1,5 +1,6 @@
 """What all requests share. A handler knows the application as this, and so nothing of the other handlers."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol
 
 from tornado import web
@@ -9,7 +10,6 @@ from gatekeeper.core.auth.apps_cookie import Apps
 from gatekeeper.core.errors import Refusal
 from gatekeeper.core.gateway import Gateway
 from gatekeeper.core.monitoring.logs import Log
-from gatekeeper.core.owners.admin.unowned import UnownedCounts
 from gatekeeper.core.urls.addresses import Place
 from gatekeeper.handlers.http.buffer_limits import SharedByteBudget
 from gatekeeper.handlers.http.cors import Cors
@@ -17,6 +17,7 @@ from gatekeeper.handlers.http.trusted_proxies import TrustedProxies
 
 if TYPE_CHECKING:
     from gatekeeper.core.auth.jwt.separate.masking import Mask
+    from gatekeeper.core.owners.admin.unowned import UnownedCounts
 
 MAX_HELD = 8  # scoped bodies of the largest size that may be in memory at once
 
@@ -31,7 +32,6 @@ class Shared(web.Application):
         super().__init__(**settings)
         self.gateway = gateway
         self.log = log
-        self.unowned = UnownedCounts(gateway)
         self.cors = Cors(gateway.settings.server)
         self.apps = Apps(gateway.state, gateway.tokens, gateway.callers)
         self.new_mask: type[Mask] | None = None
@@ -48,6 +48,13 @@ class Shared(web.Application):
         per_minute = limits.requests_per_minute
         self.request_limit = RequestLimit(per_minute, limits.request_burst) if per_minute else None
         self.held = SharedByteBudget(MAX_HELD * max(limits.scoped_answer_bytes, limits.scoped_write_bytes))
+
+    @cached_property
+    def unowned(self) -> "UnownedCounts":
+        """Only the console asks."""
+        from gatekeeper.core.owners.admin.unowned import UnownedCounts
+
+        return UnownedCounts(self.gateway)
 
     def local_path(self, path: str) -> str:
         """With one leading slash, and without the prefix of server.public_url if the proxy left it on."""

@@ -12,7 +12,6 @@ from gatekeeper.core.auth.one_time_links import links
 from gatekeeper.core.auth.throttle import LinkThrottle
 from gatekeeper.core.directory.authority import Authority, can_sign_in
 from gatekeeper.core.errors import Invalid, Unavailable
-from gatekeeper.core.files import spreadsheet
 from gatekeeper.core.mail import letters, unsent
 from gatekeeper.core.mail.letters import Letter
 from gatekeeper.core.mail.mailer import Mailer, Queued
@@ -39,6 +38,8 @@ class Issued(Struct):
 
 
 def as_csv(linked: Iterable[tuple[User, str]]) -> bytes:
+    from gatekeeper.core.files import spreadsheet  # not at the start
+
     rows = [(user.username, user.email, user.first_name, user.last_name, link) for user, link in linked]
     return codecs.BOM_UTF8 + spreadsheet.write([("username", "email", "first_name", "last_name", "link"), *rows])
 
