@@ -4,7 +4,7 @@ import os
 import sys
 from importlib.machinery import ModuleSpec
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # This file doubles as the package's __init__, so the folders beside it import as gatekeeper.core,
 # gatekeeper.stores and so on: in a checkout exactly as in the wheel.
