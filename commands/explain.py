@@ -30,5 +30,5 @@ async def run(arguments: argparse.Namespace, settings: Settings) -> int:
         request = (arguments.method, arguments.path, os.fsencode(arguments.body), getattr(arguments, "place", ""))
         explanation = await explain(gateway, COMMAND_LINE, user.id, *request)
     print("allow" if explanation.allowed else "deny")
-    terminal.print_table([(f"{label}:", fact) for label, fact in explanation.facts])
+    terminal.print_table([(f"{label}:", fact) for label, fact in explanation.facts_about(user)])
     return 0 if explanation.allowed else 1

@@ -1,5 +1,6 @@
 """Why may this user make this request, or why not? Runs the proxy's own steps, and never sends a write."""
 
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from urllib.parse import quote, urlsplit
@@ -47,6 +48,19 @@ _OURS_ALONE = (
 )
 _ELSEWHERE = "elsewhere"  # for a guest's own tenant, of which a host is told nothing
 
+# A refusal's words are those that the caller gets. Here someone else reads them.
+_ABOUT_THEM = {
+    "you do not have": "{} does not have",
+    "you have": "{} has",
+    "you may": "{} may",
+    "you make": "{} makes",
+    "your tenant": "their tenant",
+    "your host": "their host",
+    "your rights": "{}'s rights",
+    "the user": "{}",
+}
+_TO_THEM = re.compile(rf"\b({'|'.join(_ABOUT_THEM)})\b", re.I)
+
 
 class _NotForHosts(Invalid):
     """What a guest may do outside the host's records depends on their own tenant, so a host gets no verdict on it."""
@@ -57,10 +71,19 @@ class Explanation(Struct):
     facts: list[tuple[str, str]] = []  # a label and its text, in the order in which the proxy meets them
     refused: tuple[Action, Target] | None = None  # what `decide` said no to, if the asking admin may know it
 
+    def facts_about(self, user: User) -> list[tuple[str, str]]:
+        """As an admin reads them: with the user's name in place of "you"."""
+        name, sentences = user.full_name or user.username, ("missing", "reason", "answer", "note")
+        return [(label, about(name, fact) if label in sentences else fact) for label, fact in self.facts]
+
 
 class MissingGrant(Struct, frozen=True):
     role: Role
     scope: str  # "tenant", "farm:UUID" or "parcel:UUID". Empty: any will do, so the admin must choose
+
+
+def about(name: str, words: str) -> str:
+    return _TO_THEM.sub(lambda found: _ABOUT_THEM.get(found[0].lower(), found[0]).format(name), words)
 
 
 async def explain(

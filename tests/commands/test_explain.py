@@ -16,6 +16,7 @@ async def test_it_prints_the_verdict_first_and_exits_with_it(world, store_url, t
         done = await explain("Editor@example.org", "POST", f"{CALENDAR}FarmCrops/", "--body", body)
         assert (done.returncode, done.stdout.splitlines()[0]) == (status, first), done.stderr
         assert words in done.stdout
+    assert "where editor has the 'add' action" in done.stdout and "you" not in done.stdout.lower()
     await world.keep_farms_apart()
     done = await explain("editor", "POST", f"{CALENDAR}FarmCrops/", "--body", "{}", "--place", "a2")
     assert "It would be on parcel a2" in done.stdout, done.stderr

@@ -4,7 +4,7 @@ import re
 from urllib.parse import urlencode
 
 from gatekeeper.core.directory import tenants, users
-from gatekeeper.handlers.pages.console.access.explain import about
+from gatekeeper.core.proxy.explain import about
 from tests.handlers.pages.visitor import signed_in
 from tests.support.processes import ROOT
 from tests.support.world import CALENDAR

@@ -1,6 +1,5 @@
 """Why may this person do this on a farm, a parcel or a record, or make this request? Or why not?"""
 
-import re
 from contextlib import suppress
 from urllib.parse import urlencode
 
@@ -19,22 +18,6 @@ EXAMPLE_PATH = "/api/proxy/farmcalendar/api/v1/Farm/"
 NAMESAKES_SHOWN = 10
 
 _PERSON_HINT = "A name, a username or an email."
-# A refusal's words are those that the caller gets. Here someone else reads them.
-_ABOUT_THEM = {
-    "you do not have": "{} does not have",
-    "you have": "{} has",
-    "you may": "{} may",
-    "you make": "{} makes",
-    "your tenant": "their tenant",
-    "your host": "their host",
-    "your rights": "{}'s rights",
-    "the user": "{}",
-}
-_TO_THEM = re.compile(rf"\b({'|'.join(_ABOUT_THEM)})\b", re.I)
-
-
-def about(name: str, words: str) -> str:
-    return _TO_THEM.sub(lambda found: _ABOUT_THEM.get(found[0].lower(), found[0]).format(name), words)
 
 
 class ExplainPage(FormPage):
@@ -80,15 +63,6 @@ class ExplainPage(FormPage):
             user.full_name, f"/admin/explain/?{urlencode(question)}", " · ".join(dict.fromkeys(filter(None, marks)))
         )
 
-    def _facts(self) -> list[tuple[str, str]]:
-        if self.explanation is None or self.person is None:
-            return []
-        name = self.person.full_name or self.person.username
-        return [
-            (label, about(name, fact) if label in ("missing", "reason", "answer", "note") else fact)
-            for label, fact in self.explanation.facts
-        ]
-
     def _offer(self) -> Cell | None:
         """A link to the grant form, filled in with what is missing."""
         user, refused = self.person, self.explanation and self.explanation.refused
@@ -133,7 +107,7 @@ class ExplainPage(FormPage):
             simple=simple,
             fields=fields,
             explanation=self.explanation,
-            facts=self._facts(),
+            facts=self.explanation.facts_about(self.person) if self.explanation and self.person else [],
             offer=self._offer(),
         )
 
