@@ -192,3 +192,42 @@ async def test_a_record_that_was_edited_after_the_download_stays(world, cleanup)
     assert (fig in pdm.crops, plum in pdm.crops) == (goat in world.records.rows, hen in world.records.rows) == (1, 0)
     assert "".join((await departure.download()).values()).count("edited") == 2
     assert (await departure.delete()).json["staying"] == [] and goat not in world.records.rows
+
+
+async def test_a_number_that_passes_to_another_tenant_meanwhile_is_neither_downloaded_nor_deleted(world, cleanup):
+    irrigation, pdm = [await Behind.start(world, name, cleanup) for name in ("irrigation", "pdm")]
+    olives, units = await pdm.as_("olives_admin"), pdm.service.units
+    await (await irrigation.as_("olives_admin")).post("dataset/", ROWS)  # which is deleted before any unit
+    for number in range(5):
+        await olives.post("unit/", {"name": f"olives {number}", "symbol": "u"})
+    in_download, unchanged, with_owner, without_owner, after_the_list = list(units)[-5:]
+    departure = await Departure.prepare(world)
+    await departure.set_active(False)
+
+    def reuse(number):
+        """By a create whose answer was lost: the stored owner is still olives."""
+        units[number] = {"name": f"bees {number}", "symbol": "u", "id": number}
+
+    gate = meddling.hold(world, "GET", "YieldPrediction/", once=True)  # by then the units have been found
+    download = asyncio.ensure_future(departure.download())
+    await gate.reached.wait()
+    reuse(in_download)
+    gate.open()
+    files = await download
+    assert "bees" not in "".join(files.values()) and len(json.loads(files["PDM/unit.json"])) == 4
+
+    before_the_list, first_delete = irrigation.service.hold("DELETE"), pdm.service.hold("DELETE")
+    deletion = asyncio.ensure_future(departure.delete())
+    await before_the_list.reached.wait()
+    await world.change(ledger.assign, "PDM", "unit", [with_owner], world.tenant_id("bees"))
+    reuse(without_owner)
+    del units[after_the_list]
+    before_the_list.open()
+    await first_delete.reached.wait()
+    reuse(after_the_list)
+    first_delete.open()
+
+    stays = {int(one["id"]): one["reason"] for one in (await deletion).json["staying"]}
+    assert stays == dict.fromkeys((with_owner, without_owner, after_the_list), "It is no longer this tenant's.")
+    assert [json.loads(one.body)["id"] for one in pdm.service.writes if one.method == "DELETE"] == [unchanged]
+    assert units.keys() == {pdm.service.celsius, in_download, *stays}
