@@ -57,12 +57,8 @@ class CalendarClient:
         """Each record of a collection that can be placed, with its place."""
         async for some in in_slices(await self.records(collection, **filters) or []):
             for raw in some:
-                try:
-                    record = envelopes.parse(raw)
-                    place = farmcalendar.placement_of(kind, record, collection)
-                except UnreadableError:
-                    continue
-                yield record, place
+                if found := envelopes.placed(kind, raw, collection):
+                    yield found
 
     async def delete(self, *segments: str) -> int:
         """The answer's status."""

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import msgspec
 from msgspec import Raw, Struct, field
 
-from gatekeeper.core.farms.farmcalendar import UnreadableError
+from gatekeeper.core.farms.farmcalendar import Kind, Placement, UnreadableError, placement_of
 from gatekeeper.core.wall import splitting
 
 Shape = Literal["array", "graph", "results", "record"]
@@ -108,6 +108,15 @@ def parse(record: Raw | bytes) -> dict[str, Any]:
     if not isinstance(fields, dict):
         raise UnreadableError("not a record")
     return fields
+
+
+def placed(kind: Kind, record: Raw, collection: str = "") -> tuple[dict[str, Any], Placement] | None:
+    """Its fields and its place. None if it cannot be placed, and so is nobody's."""
+    try:
+        fields = parse(record)
+        return fields, placement_of(kind, fields, collection)
+    except UnreadableError:
+        return None
 
 
 def legible(record: Raw | bytes) -> Raw | bytes:

@@ -92,10 +92,8 @@ def _anchor(kind: Kind, record: Raw) -> Hashable:
 
 
 def _place(kind: Kind, record: Raw, collection: str) -> Placement | None:
-    try:
-        return farmcalendar.placement_of(kind, envelopes.parse(record), collection)
-    except UnreadableError:
-        return None
+    found = envelopes.placed(kind, record, collection)
+    return found[1] if found else None
 
 
 def _outline(judge: Judge, place: Placement, record: Raw) -> bytes | None:

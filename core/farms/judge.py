@@ -1,7 +1,6 @@
 """Places a record in the catalog, and asks `decide` about it."""
 
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 
 from msgspec import Raw
 
@@ -9,7 +8,7 @@ from gatekeeper.core.access.callers import Caller, Callers
 from gatekeeper.core.access.decision import Sort, Target, Verdict
 from gatekeeper.core.farms import envelopes, farmcalendar
 from gatekeeper.core.farms.catalog import Catalog, mirror
-from gatekeeper.core.farms.farmcalendar import Kind, Placement, UnreadableError
+from gatekeeper.core.farms.farmcalendar import Kind, Placement
 from gatekeeper.core.memory.tenancy import has_sole_tenant
 from gatekeeper.core.wall import judge, placing
 from gatekeeper.core.wall.judge import Finding as Finding
@@ -59,9 +58,8 @@ class Judge(judge.Judge):
 
     def note_hidden(self, kind: Kind, record: Raw) -> None:
         """For the trace: a record that was left out by its home alone has had no verdict."""
-        if self.findings is None:
-            with suppress(UnreadableError):
-                self.verdict_now("view", farmcalendar.placement_of(kind, envelopes.parse(record)))
+        if self.findings is None and (found := envelopes.placed(kind, record)):
+            self.verdict_now("view", found[1])
 
     async def verdict(self, action: Action, place: Placement) -> Verdict:
         await self.settle([place])

@@ -3,7 +3,6 @@
 import asyncio
 import time
 from collections.abc import AsyncGenerator, AsyncIterator
-from datetime import date, timedelta
 from typing import Any
 
 import msgspec
@@ -19,6 +18,7 @@ from gatekeeper.core.leaving.person import ABOUT_MAIL, Person, names_of
 from gatekeeper.core.memory import entries
 from gatekeeper.core.memory.draft import Actor
 from gatekeeper.core.memory.tenancy import managing_tenant
+from gatekeeper.core.sharing.readers import as_dates, days_of
 from gatekeeper.core.text import expiry
 from gatekeeper.stores.records import AuditEntry, Grant, Owner, Ownership, Reading, Record, Share, User
 from gatekeeper.stores.search import plain
@@ -118,7 +118,7 @@ class _Export:
         elif isinstance(record, Share):
             shown["by_you"] = record.sharer_id == self._user.id
         elif isinstance(record, Reading):
-            shown["days"] = _days_of(record)
+            shown["days"] = as_dates(days_of(record))
         elif isinstance(record, Owner):
             shown["id"] = entries.describe(view, record)
         elif isinstance(record, Grant) and record.tenant_id in self._open:
@@ -156,8 +156,3 @@ class _Export:
         elif is_mail or (is_open and entry.category in ("write", "refusal")):
             shown["target"] = entry.target
         return {name: value for name, value in shown.items() if value not in (None, "")}
-
-
-def _days_of(reading: Reading) -> list[date]:
-    ages = {age for _, bits in reading.days for age in range(bits.bit_length()) if bits >> age & 1}
-    return [date(1970, 1, 1) + timedelta(reading.last_day - age) for age in sorted(ages)]

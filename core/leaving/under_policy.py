@@ -68,10 +68,9 @@ class PolicyRecords(TenantRecords):
         owner = self._owner(collection, record_id)
         if owner is None or owner.tenant_id != self.tenant_id:
             return False
-        is_compared = record is not None and collection.fingerprint
-        return not is_compared or is_the_record(
-            self._view, self.service, collection, owner.fingerprint, record or Raw()
-        )
+        if record is None or not collection.fingerprint:
+            return True
+        return is_the_record(self._view, self.service, collection, owner.fingerprint, record)
 
     def _is_still_own(self, collection: Collection, record_id: str, record: Raw | None) -> bool:
         """One that has left the list since it was found cannot be told from a new record with its number."""

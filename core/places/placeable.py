@@ -8,7 +8,6 @@ from msgspec import Struct
 from gatekeeper.core.access.callers import Caller
 from gatekeeper.core.access.decision import Sort, Target, decide
 from gatekeeper.core.concurrency.pacing import in_slices
-from gatekeeper.core.directory import scopes
 from gatekeeper.core.directory.authority import Authority
 from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.errors import NotFound
@@ -21,6 +20,7 @@ from gatekeeper.core.memory.view import View
 from gatekeeper.core.owners import ledger, targets
 from gatekeeper.core.owners.ids import tags
 from gatekeeper.core.policies import ids, reading
+from gatekeeper.core.wall.placing import place_in
 from gatekeeper.stores.records import Farm, Owner, Ownership, Parcel, Service
 
 
@@ -105,8 +105,7 @@ def _no_caller() -> Caller:
 
 def place_of(view: View, item: Item) -> Farm | Parcel | None:
     """One that has left the record's tenant no longer counts, and its name is someone else's."""
-    place = scopes.place_at(view, item.owner.place)
-    return place if place and targets.tenant_of(view, place) == item.owner.tenant_id else None
+    return place_in(view, item.owner.tenant_id or "", item.owner.place)
 
 
 async def of_maker(gateway: Gateway, caller: Caller) -> list[Batch]:

@@ -38,27 +38,30 @@ async def readers_of(view: View, log: ReadLog, own: Own) -> Readers:
         for one in (one for one in some if one.tenant_id in ("", own.tenant_id)):
             certain = bool(one.farm_id)
             user_id = one.user_id if certain and one.reader == "user" else ""
-            if days := _days(one, own.place.id if certain and isinstance(own.place, Parcel) else None, first_day):
+            if days := days_of(one, own.place.id if certain and isinstance(own.place, Parcel) else None, first_day):
                 found.setdefault((one.reader, user_id, one.by_key, one.service_id, certain), set()).update(days)
     looks = [
-        Looks(reader, view.users.get(user_id), by_key, view.services.get(service_id), certain, _dates(days))
+        Looks(reader, view.users.get(user_id), by_key, view.services.get(service_id), certain, as_dates(days))
         for (reader, user_id, by_key, service_id, certain), days in sorted(found.items())
         if certain or _may_hold(view.services.get(service_id), own.tenant_id)
     ]
     looks.sort(key=lambda one: (one.days[0], one.certain), reverse=True)
-    noted = _days(any_read, None, first_day) if (any_read := view.readings.get(ANY_READ)) else set()
-    since = _dates({today(), *noted})[-1] if log.is_on else None
+    noted = days_of(any_read, None, first_day) if (any_read := view.readings.get(ANY_READ)) else set()
+    since = as_dates({today(), *noted})[-1] if log.is_on else None
     return Readers(looks, since, _partly_noted(view, own.tenant_id))
 
 
-def _days(reading: Reading, parcel_id: str | None, first_day: int) -> set[int]:
+def days_of(reading: Reading, parcel_id: str | None = None, first_day: int = 0) -> set[int]:
+    """On which that parcel was read, or anything on the farm. They count from 1970."""
     bits = 0
     for place, days in reading.days:
         bits |= days if parcel_id in (None, place) else 0
-    return {day for day in range(first_day, reading.last_day + 1) if bits >> (reading.last_day - day) & 1}
+    read_on = (reading.last_day - age for age in range(bits.bit_length()) if bits >> age & 1)
+    return {day for day in read_on if day >= first_day}
 
 
-def _dates(days: set[int]) -> list[date]:
+def as_dates(days: set[int]) -> list[date]:
+    """The latest first."""
     return [date(1970, 1, 1) + timedelta(day) for day in sorted(days, reverse=True)]
 
 

@@ -184,11 +184,9 @@ class FanOut:
         part, names = self._parts.setdefault(asked_for, []), farmcalendar.order_fields(self.collection)
         async for some in in_slices(records):
             for raw in some:
-                try:
-                    record = envelopes.parse(raw)
-                    place = farmcalendar.placement_of(self.kind, record)
-                except UnreadableError:  # it would be left out of the whole list too
+                if (placed := envelopes.placed(self.kind, raw)) is None:  # the whole list would lose it too
                     continue
+                record, place = placed
                 if place.id is None or not fits(place):
                     raise UnfitUpstreamError("it ignores the filter")
                 if place.id in self.found:

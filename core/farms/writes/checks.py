@@ -31,13 +31,8 @@ class Stored(Struct, frozen=True):
 async def fetch(source: CalendarClient, kind: Kind, *segments: str) -> Stored | None:
     """None if there is no such record, or if it cannot be placed."""
     raw = await source.record(*segments)
-    if raw is None:
-        return None
-    try:
-        fields = envelopes.parse(raw)
-        return Stored(fields, farmcalendar.placement_of(kind, fields, segments[-2]))
-    except UnreadableError:
-        return None
+    found = None if raw is None else envelopes.placed(kind, raw, segments[-2])
+    return Stored(*found) if found else None
 
 
 async def fetch_named(source: CalendarClient, kind: Kind, resource: Resource) -> Stored | None:
