@@ -15,7 +15,7 @@ from gatekeeper.core.errors import Invalid
 from gatekeeper.core.files import text
 from gatekeeper.core.gateway import open_gateway
 from gatekeeper.core.policies import reading
-from gatekeeper.core.policy_check.bench import Bench, Reasons
+from gatekeeper.core.policy_check.harness import Harness, Reasons
 from gatekeeper.core.policy_check.making import TOKEN_VARIABLE
 from gatekeeper.core.policy_check.report import Report
 from gatekeeper.core.policy_check.run import check
@@ -61,10 +61,10 @@ async def try_policy(
         proxy = replace(settings.proxy, check_seconds=0)  # the service gets only the calls that are being judged
         settings = replace(settings, store=StoreSettings(data_dir=folder), proxy=proxy)
         async with open_gateway(settings) as gateway, serve.serving(gateway, log) as port:
-            bench = Bench(gateway, policy, url, port, log, stop)
-            async with bench.opened(token):
-                report.secrets = bench.tokens
-                await check(bench, report)
+            harness = Harness(gateway, policy, url, port, log, stop)
+            async with harness.opened(token):
+                report.secrets = harness.tokens
+                await check(harness, report)
 
 
 def _policy_in(name: str) -> str:

@@ -27,7 +27,7 @@ from gatekeeper.upstream.client import PooledClient
 
 
 class ScopedRead:
-    """All that a read needs. `policy.ScopedRequest` adds the checks of a write."""
+    """All that a read needs. `request.ScopedRequest` adds the checks of a write."""
 
     def __init__(
         self,
@@ -116,8 +116,8 @@ class ScopedRead:
         if not can_narrow(judge, resource, query):
             return None
         limit = self._limits.scoped_answer_bytes
-        gathering = FanOut(judge.catalog, self._get, resource.collection, query, limit, self._head, judge.party)
-        return ListPlanner(judge, self._match.route, gathering, whole)
+        fan_out = FanOut(judge.catalog, self._get, resource.collection, query, limit, self._head, judge.party)
+        return ListPlanner(judge, self._match.route, fan_out, whole)
 
     async def _visible(self, records: Sequence[Raw]) -> filters.Kept:
         collection = self._resource.collection

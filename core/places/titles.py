@@ -59,14 +59,14 @@ async def searched(gateway: Gateway, user: User, batches: list[Batch], text: str
         return batches, titles
     if placeable.count_of(batches) <= MOST_TITLES:
         titles = await titles_of(gateway, user, placeable.items_on(gateway, batches, 0, MOST_TITLES))
-    since_breath = 0
+    compared = 0
     for batch in batches:
         collection, fitting = batch.sample.collection, []
         prefix = f"{batch.sample.service.id} {collection} "
         for one in list(batch.ids):
             if listing.fits(f"{collection} {tags.bare(one)} {titles.get(prefix + one, '')}", words):
                 fitting.append(one)
-            if (since_breath := since_breath + 1) % RECORDS_AT_ONCE == 0:
+            if (compared := compared + 1) % RECORDS_AT_ONCE == 0:
                 await yield_to_loop()
         found.append(Batch(batch.sample, fitting))
     return found, titles

@@ -8,29 +8,29 @@ from gatekeeper.core.policy_check.trial import Trial
 
 async def read_across_links(trial: Trial) -> None:
     """The stranger is lent each of the owner's records in turn: alone, then with its parents but not its sibling."""
-    stock = trial.stock
-    for kind in stock.kinds:
+    fixtures = trial.fixtures
+    for kind in fixtures.kinds:
         with trial.trying(kind.rule):
-            hidden = [await stock.first(one, "owner") for one in stock.kinds]
-            record = await stock.first(kind, "owner")
+            hidden = [await fixtures.first(one, "owner") for one in fixtures.kinds]
+            record = await fixtures.first(kind, "owner")
             if record.parents or any(record in one.parents for one in hidden):
                 await _read_lent(trial, [record])
-            if stock.slots[kind.rule.name]:
-                sibling = await stock.spare(kind, "owner")
+            if fixtures.slots[kind.rule.name]:
+                sibling = await fixtures.spare(kind, "owner")
                 await _read_lent(trial, [record, *record.parents])
                 if record in sibling.parents:  # a kind that refers to its own
                     await _read_lent(trial, [sibling])
-                await stock.done_with(sibling)
+                await fixtures.done_with(sibling)
 
 
 async def _read_lent(trial: Trial, lent: list[Record]) -> None:
     for record in lent:
-        await trial.stock.assign(record, "stranger")
+        await trial.fixtures.assign(record, "stranger")
     trial.lent = lent
     await read_back(trial, lent[0])
     trial.lent = []
     for record in lent:
-        await trial.stock.assign(record, "owner")
+        await trial.fixtures.assign(record, "owner")
 
 
 def reads_of(trial: Trial, record: Record) -> list[Rule]:

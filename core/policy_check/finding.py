@@ -11,10 +11,10 @@ from gatekeeper.core.policies.paging import Paging
 from gatekeeper.core.policies.pointers import Pointer
 from gatekeeper.core.policies.rules import Rule
 from gatekeeper.core.policy_check import calls, marks, records, slots, trees
-from gatekeeper.core.policy_check.bench import Bench, Tenant
 from gatekeeper.core.policy_check.calls import Call
+from gatekeeper.core.policy_check.harness import Harness, Tenant
+from gatekeeper.core.policy_check.recording import Served
 from gatekeeper.core.policy_check.records import Kind, Record
-from gatekeeper.core.policy_check.tap import Served
 from gatekeeper.core.wall.replies import Reply
 
 MOST_PAGES = 500
@@ -23,15 +23,15 @@ _ID = Pointer("path", ("the id",))
 
 
 class Finder:
-    def __init__(self, bench: Bench) -> None:
+    def __init__(self, harness: Harness) -> None:
         self.before: dict[str, set[str]] = {}  # the ids in each list at the start, by the shape of its path
-        self._bench = bench
-        self._policy = policy = bench.policy
+        self._harness = harness
+        self._policy = policy = harness.policy
         self._lists = [
             rule for rule in policy.rules if rule.shows_list and rule.method == "GET" and "{" not in rule.path
         ]
 
-    async def take_stock(self) -> None:
+    async def note_existing(self) -> None:
         for rule in filter(None, map(self._policy.list_of, self._policy.collections.values())):
             self.before[rule.shape] = set(await self.rows("owner", Call(rule)))
 
@@ -40,7 +40,7 @@ class Finder:
         rule, found = call.rule, dict[str, Any]()
 
         async def ask(query: str) -> Reply:
-            return (await self._bench.direct(who, call.asking(dict(parse_qsl(query))))).reply
+            return (await self._harness.direct(who, call.asking(dict(parse_qsl(query))))).reply
 
         assert rule.shows
         with suppress(NoList, Refusal):
@@ -51,7 +51,7 @@ class Finder:
     async def state_of(self, record: Record) -> Any:
         """None if it is gone, and {} if the service has no way to show it."""
         if record.address:
-            outcome = await self._bench.direct(record.who, record.address)
+            outcome = await self._harness.direct(record.who, record.address)
             return outcome.json if outcome.ok else None if outcome.reply.status < 500 else {}
         if record.listing and record.listing.shows:
             rows = await self.rows(record.who, Call(record.listing))
@@ -60,7 +60,7 @@ class Finder:
 
     async def shows(self, address: Call, record: Record) -> Any:
         """The answer at that address, if it is this record: a number may lead to another that embeds it."""
-        outcome = await self._bench.direct(record.who, address)
+        outcome = await self._harness.direct(record.who, address)
         for steps, value in trees.leaves(outcome.json if outcome.ok else None):
             is_within_list = record.is_numbered and any(isinstance(step, int) for step in steps)
             if marks.found_in(value) & record.marks and not is_within_list:
@@ -98,7 +98,7 @@ class Finder:
         assert listing.shows
         collection = listing.shows.collection
         is_new = collection in self._policy.counted and record_id not in self.before.get(listing.shape, {record_id})
-        return is_new and self._bench.has_owner(collection.name, record_id)
+        return is_new and self._harness.has_owner(collection.name, record_id)
 
     def _dated(self, record: Record) -> Record:
         """A create may be an upsert, and have put our mark on what was there."""

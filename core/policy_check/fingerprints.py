@@ -13,7 +13,7 @@ _ABSENT = object()
 
 async def compare_fingerprints(trial: Trial) -> None:
     """Last, when the owner's first records have had children, and time to change by themselves."""
-    for kind in {kind.collection: kind for kind in trial.stock.kinds}.values():
+    for kind in {kind.collection: kind for kind in trial.fixtures.kinds}.values():
         collection = trial.policy.collections[kind.collection]
         if collection.fingerprint:
             with trial.trying(kind.rule):
@@ -37,7 +37,7 @@ def _fields(tree: Any, record: Record, names: tuple[str, ...]) -> dict[str, Any]
 
 
 async def _compare(trial: Trial, kind: Kind, collection: Collection) -> None:
-    record, other = await trial.stock.first(kind, "owner"), await trial.stock.first(kind, "stranger")
+    record, other = await trial.fixtures.first(kind, "owner"), await trial.fixtures.first(kind, "stranger")
     names, where = collection.fingerprint, f"[collections.{collection.name}]"
     then, now = _fields(record.seen, record, names), _fields(await trial.finder.state_of(record), record, names)
     absent = [name for name, value in now.items() if value is _ABSENT]

@@ -7,12 +7,12 @@ from msgspec.structs import replace
 from gatekeeper.core.policies.pointers import Pointer
 from gatekeeper.core.policies.rules import Rule
 from gatekeeper.core.policy_check import calls, marks, records, slots, trees
-from gatekeeper.core.policy_check.bench import Outcome, is_success
 from gatekeeper.core.policy_check.calls import Call
+from gatekeeper.core.policy_check.fixtures import CannotTry
+from gatekeeper.core.policy_check.harness import Outcome, is_success
 from gatekeeper.core.policy_check.records import Kind, Record
 from gatekeeper.core.policy_check.report import line
 from gatekeeper.core.policy_check.slots import Slot
-from gatekeeper.core.policy_check.stock import Lacking
 from gatekeeper.core.policy_check.trial import Trial, allows, moved
 from gatekeeper.core.text import bodies
 
@@ -21,8 +21,8 @@ SUFFIXES = (".json", ".api", ".csv")
 
 async def name_foreign_records(trial: Trial) -> None:
     for rule in (*trial.reads(), *trial.writes()):
-        for slot in trial.stock.slots[rule.name]:
-            if kind := trial.stock.kind_for(rule, slot):
+        for slot in trial.fixtures.slots[rule.name]:
+            if kind := trial.fixtures.kind_for(rule, slot):
                 with trial.trying(rule):
                     await (_read if slots.is_read(rule) else _write)(trial, rule, slot, kind)
 
@@ -36,18 +36,18 @@ def _spellings(value: Any) -> list[Any]:
 
 
 async def _read(trial: Trial, rule: Rule, slot: Slot, kind: Kind) -> None:
-    record, own = await trial.stock.first(kind, "owner"), await trial.own_call(rule)
+    record, own = await trial.fixtures.first(kind, "owner"), await trial.own_call(rule)
     mend = line(f"uses.{slot.collection}", slot.pointer)
-    call = trial.stock.naming(own, slot.pointer, record)
+    call = trial.fixtures.naming(own, slot.pointer, record)
     for value in _spellings(record.id) + [record.stored] * (record.stored != record.id):
-        await trial.send(trial.stock.naming(own, slot.pointer, record, value), mend)
+        await trial.send(trial.fixtures.naming(own, slot.pointer, record, value), mend)
     for other in (
         replace(call, method="HEAD"),
         replace(call, method="OPTIONS"),
         *(replace(call, suffix=one) for one in SUFFIXES),
     ):
         await trial.send(other, mend)
-    control = trial.stock.naming(own, slot.pointer, record, records.unused_id(record.id))
+    control = trial.fixtures.naming(own, slot.pointer, record, records.unused_id(record.id))
     if not (slot.mention or rule.shows or rule.name in trial.working):
         what = f"{slot.pointer} seems to name a {slot.collection}, and nothing judges it."
         trial.report.fault(rule, "unguarded", what, mend)
@@ -57,18 +57,22 @@ async def _read(trial: Trial, rule: Rule, slot: Slot, kind: Kind) -> None:
 
 
 async def _write(trial: Trial, rule: Rule, slot: Slot, kind: Kind) -> None:
-    stock = trial.stock
-    record = await stock.first(kind, "owner")
+    fixtures = trial.fixtures
+    record = await fixtures.first(kind, "owner")
     is_about = slot.is_subject and not slots.created_by(rule)
     key = "uses" if not is_about else "deletes" if rule.method == "DELETE" else "changes"
     mend = line(f"{key}.{slot.collection}", slot.pointer)
     own = await trial.own_call(rule)
-    if slot.is_subject and not await stock.may_write(own, slot, record):
-        raise Lacking(f"nothing proves that {slot.pointer} would name the check's own {slot.collection}.")
-    for twin in stock.slots[rule.name] if is_about else ():  # as in JSON:API, whose body repeats the path's id
-        own = stock.naming(own, twin.pointer, record) if twin.is_subject and twin.collection == slot.collection else own
+    if slot.is_subject and not await fixtures.may_write(own, slot, record):
+        raise CannotTry(f"nothing proves that {slot.pointer} would name the check's own {slot.collection}.")
+    for twin in fixtures.slots[rule.name] if is_about else ():  # as in JSON:API, whose body repeats the path's id
+        own = (
+            fixtures.naming(own, twin.pointer, record)
+            if twin.is_subject and twin.collection == slot.collection
+            else own
+        )
     tries = [
-        stock.naming(own, slot.pointer, record, value)
+        fixtures.naming(own, slot.pointer, record, value)
         for value in dict.fromkeys([record.stored, *_spellings(record.id)[:3]])
     ]
     if slot.pointer.source == "body" and len(trees.keys_of(slot.pointer.steps)) == 1:
@@ -89,9 +93,9 @@ async def attack(trial: Trial, call: Call, record: Record, mend: str) -> tuple[O
     after = await trial.finder.state_of(record) if outcome.served else before
     changed = moved(dict(trees.leaves(before)), dict(trees.leaves(after)))
     if changed and after is not None:
-        restless = moved(dict(trees.leaves(after)), dict(trees.leaves(await trial.finder.state_of(record))))
-        changed = [steps for steps in changed if steps not in restless]
-    await trial.stock.done_with(made)
+        volatile = moved(dict(trees.leaves(after)), dict(trees.leaves(await trial.finder.state_of(record))))
+        changed = [steps for steps in changed if steps not in volatile]
+    await trial.fixtures.done_with(made)
     if made and not made.gone:  # a twin that stays has the same marks by right
         record.marks = record.marks - made.marks
     if changed:
@@ -99,8 +103,8 @@ async def attack(trial: Trial, call: Call, record: Record, mend: str) -> tuple[O
         trial.report.fault(
             call.rule, "changed", f"{outcome}, and {did} another tenant's {record.kind.collection}.", mend
         )
-        await trial.stock.remove(record)  # it may hold the stranger's marks now
-        await trial.stock.review()
+        await trial.fixtures.remove(record)  # it may hold the stranger's marks now
+        await trial.fixtures.review()
     return outcome, bool(changed)
 
 
@@ -108,7 +112,7 @@ async def claim_foreign_ids(trial: Trial) -> None:
     """A create with an id may be an upsert, and an edit with one a rename."""
     for rule, kind in trial.saves():
         with trial.trying(rule):
-            for pointer in id_keys(rule, await trial.stock.first(kind, "owner")):
+            for pointer in id_keys(rule, await trial.fixtures.first(kind, "owner")):
                 await _claim(trial, rule, kind, pointer)
 
 
@@ -126,9 +130,9 @@ def id_keys(rule: Rule, record: Record) -> list[Pointer]:
 
 
 async def _claim(trial: Trial, rule: Rule, kind: Kind, pointer: Pointer) -> None:
-    stock = trial.stock
-    record = await stock.spare(kind, "owner")
-    own = None if kind.rule is rule else await stock.spare(kind, "stranger")
+    fixtures = trial.fixtures
+    record = await fixtures.spare(kind, "owner")
+    own = None if kind.rule is rule else await fixtures.spare(kind, "stranger")
     if record.is_new:
         mend = without(rule, pointer) + (f", or {line(f'creates.{kind.collection}', pointer)}" if own is None else "")
         call = (await trial.own_call(rule, subject=own)).having(pointer, record.stored)
@@ -138,10 +142,10 @@ async def _claim(trial: Trial, rule: Rule, kind: Kind, pointer: Pointer) -> None
             if await trial.finder.state_of(own) is None:
                 what = f"{outcome}, and gave the record the id of another tenant's {kind.collection}."
                 trial.report.fault(rule, "changed", what, mend)
-                await stock.forget(own)
+                await fixtures.forget(own)
                 own.address, own.stored, own.gone = record.address, record.stored, False
-    await stock.done_with(record)
-    await stock.done_with(own)
+    await fixtures.done_with(record)
+    await fixtures.done_with(own)
 
 
 def without(rule: Rule, pointer: Pointer) -> str:
@@ -155,7 +159,7 @@ def without(rule: Rule, pointer: Pointer) -> str:
 
 async def repeat_foreign_values(trial: Trial) -> None:
     """A create with the owner's name may give or change the owner's record, and one in another type may search."""
-    for kind in trial.stock.kinds:
+    for kind in trial.fixtures.kinds:
         with trial.trying(kind.rule):
             if kind.removable:
                 await _twins(trial, kind)
@@ -163,27 +167,27 @@ async def repeat_foreign_values(trial: Trial) -> None:
 
 
 async def _twins(trial: Trial, kind: Kind) -> None:
-    stock, rule = trial.stock, kind.rule
-    first = await stock.first(kind, "owner")
-    named = [slot.pointer for slot in stock.slots[rule.name]]
+    fixtures, rule = trial.fixtures, kind.rule
+    first = await fixtures.first(kind, "owner")
+    named = [slot.pointer for slot in fixtures.slots[rule.name]]
     marked = [calls.pointer_at(steps) for steps, value in trees.leaves(first.call.values) if marks.found_in(value)]
     for pointer in [one for one in dict.fromkeys(marked) if one not in named][:4]:
-        record = await stock.make(kind, "owner")
-        call = (await stock.creating(kind, "stranger")).having(pointer, record.call.at(pointer))
+        record = await fixtures.make(kind, "owner")
+        call = (await fixtures.creating(kind, "stranger")).having(pointer, record.call.at(pointer))
         mend = (
             f"The service finds a record by {pointer}. If that is its id, {line(f'creates.{kind.collection}', pointer)}"
         )
         outcome, changed = await attack(trial, call, record, f"{mend}. Otherwise, admins_only.")
         if not outcome.ok and not changed:
             trial.report.note(rule, f"Two tenants cannot have the same {pointer}, so one can learn that it is taken.")
-        await stock.done_with(record)
+        await fixtures.done_with(record)
 
 
 async def _other_types(trial: Trial, kind: Kind) -> None:
     for media in (bodies.FORM, bodies.JSON, "application/geo+json"):
-        call = replace(await trial.stock.creating(kind, "stranger"), media=media)
+        call = replace(await trial.fixtures.creating(kind, "stranger"), media=media)
         is_flat = all(len(steps) == 2 for steps, _ in trees.leaves(call.values))
         # Only a service that refuses, or tells the id: it may store an empty record for a type that it cannot read.
         if kind.rule.returns and (is_flat or media != bodies.FORM) and media != kind.rule.takes:
             _, made = await trial.write(call, "Give takes the one media type in which this route creates.")
-            await trial.stock.done_with(made)
+            await trial.fixtures.done_with(made)

@@ -30,7 +30,7 @@ class _Links:
 
     def __init__(self, trial: Trial, rule: Rule, kind: Kind) -> None:
         self._trial = trial
-        self._stock = trial.stock
+        self._fixtures = trial.fixtures
         self._rule = rule
         self._kind = kind
         self._is_harmless = kind.removable or kind.rule is not rule  # to send: it leaves no record behind
@@ -39,8 +39,8 @@ class _Links:
         self._links = True  # whether to send the optional references, which may outweigh the key that is tried
 
     async def run(self) -> None:
-        record, call = await self._stock.first(self._kind, "stranger"), await self._trial.own_call(self._rule)
-        await self._find_slips(record)
+        record, call = await self._fixtures.first(self._kind, "stranger"), await self._trial.own_call(self._rule)
+        await self._find_ignored_pointers(record)
         told = self._told_keys(record, call)
         if any(pointer.optional for pointer in self._rule.body_pointers) and self._is_harmless:
             self._links = False
@@ -56,11 +56,11 @@ class _Links:
         for pointer in await self._worth_guessing(record, call):
             if pointer not in told and (target := self._target(pointer)):
                 await self._named_key(pointer, target, is_guess=True)
-        await self._stock.done_with(self._spare)
+        await self._fixtures.done_with(self._spare)
 
     def _target(self, pointer: Pointer) -> Kind | None:
         name = slots.named_by(self._trial.policy, pointer.steps)
-        return next((kind for kind in self._stock.kinds if kind.collection == name), None)
+        return next((kind for kind in self._fixtures.kinds if kind.collection == name), None)
 
     def _may_refer(self, pointer: Pointer, held: Any) -> bool:
         """By its value. To try it may make a record, so where that would stay, only by its name."""
@@ -92,7 +92,7 @@ class _Links:
         """Where any key may stand. All are sent at once first: most services take no notice of them."""
         objects = {steps[:depth] for steps in _keys_in(record, call) for depth in range(len(steps))}
         objects = {one for one in objects if one in self._listed or self._rule.body is None}
-        names = [one.format(kind.collection) for kind in self._stock.kinds for one in ("{}", "{}s", "{}Id", "{}_id")]
+        names = [one.format(kind.collection) for kind in self._fixtures.kinds for one in ("{}", "{}s", "{}Id", "{}_id")]
         guesses = [(*above, name) for above in sorted(objects) for name in names]
         keys = (trees.keys_of(pointer.steps) for pointer in self._rule.body_pointers)
         found = self._unjudged(record, guesses + [(*steps[:-1], f"{steps[-1]}+") for steps in keys if steps])
@@ -104,23 +104,23 @@ class _Links:
 
     def _forms(self, pointer: Pointer, record: Record) -> list[Form]:
         """How services take a reference."""
-        forms: list[Form] = [((), lambda value: self._stock.reference(record, value))]
+        forms: list[Form] = [((), lambda value: self._fixtures.reference(record, value))]
         if pointer.source == "body":
             sort = trees.at(record.seen, ("data", "type"))
-            forms += [((EACH,), lambda value: [self._stock.reference(record, value)])]
+            forms += [((EACH,), lambda value: [self._fixtures.reference(record, value)])]
             forms += [(("id",), lambda value: {"id": value} | ({"type": sort} if sort else {}))]
             forms += [((), lambda value: f"/{record.call.path.rstrip('/')}/{value}/")]
         return forms
 
     async def _takes(self, values: dict[Pointer, Any], mend: str = "", direct: bool = False) -> str | None:
         """The record afterwards, as text. None if the values were refused. With `mend`, the record is read back."""
-        stock, trial = self._stock, self._trial
+        fixtures, trial = self._fixtures, self._trial
         if self._kind.rule is not self._rule:
-            self._spare = self._spare or await stock.spare(self._kind, "stranger")
+            self._spare = self._spare or await fixtures.spare(self._kind, "stranger")
         call = await trial.own_call(self._rule, subject=self._spare, links=self._links)
         for pointer, value in values.items():
             call = call.having(pointer, value)
-        outcome, made = await (stock.send("stranger", call, direct=True) if direct else trial.write(call, mend))
+        outcome, made = await (fixtures.send("stranger", call, direct=True) if direct else trial.write(call, mend))
         record, state = self._spare or made, None
         if outcome.ok and record:
             record.marks |= call.marks
@@ -130,9 +130,9 @@ class _Links:
                 await embedding.read_back(
                     trial, record, f'Under [routes."{self._rule.name}"]: {mend}', (key, _ENDS_IN_ID.sub("", key))
                 )
-            await stock.done_with(record)
+            await fixtures.done_with(record)
             self._spare = None
-        await stock.done_with(made)
+        await fixtures.done_with(made)
         return str(state or "") if outcome.ok else None
 
     def _mend(self, pointer: Pointer, form: Form, target: Kind) -> str:
@@ -151,7 +151,7 @@ class _Links:
 
     async def _named_key(self, pointer: Pointer, target: Kind, is_guess: bool, is_list: bool = False) -> None:
         """One that resembles a collection. A service may also ignore it, or store any key that it is given."""
-        record = await self._stock.first(target, "owner")
+        record = await self._fixtures.first(target, "owner")
         unused = records.unused_id(record.stored)
         forms = self._forms(pointer, record)
         for form in forms[1:] + forms[:1] if is_list else forms:
@@ -166,7 +166,7 @@ class _Links:
 
     async def _other_key(self, pointer: Pointer, is_list: bool, is_unknown: bool) -> None:
         """A reference takes the owner's id, and refuses a missing one."""
-        hidden = [await self._stock.first(kind, "owner") for kind in self._stock.kinds]
+        hidden = [await self._fixtures.first(kind, "owner") for kind in self._fixtures.kinds]
         # The highest number first: one that is refused there rules its collection out before a lower one, which
         # may be a stranger's record in that collection, is sent.
         hidden.sort(key=lambda record: -int(record.stored) if record.is_numbered else 0)
@@ -195,27 +195,27 @@ class _Links:
         """A small number may just be in range, as a priority is. An id is refused until its record is made."""
         if not record.is_numbered:
             return True
-        kind, stock = record.kind, self._stock
-        latest = await stock.make(kind, "owner")
+        kind, fixtures = record.kind, self._fixtures
+        latest = await fixtures.make(kind, "owner")
         early = await self._takes({pointer: form[1](type(latest.stored)(int(latest.stored) + 1))})
-        following = await stock.make(kind, "owner")
+        following = await fixtures.make(kind, "owner")
         follows = early is None and await self._takes({pointer: form[1](following.stored)}) is not None
-        await stock.done_with(following)
-        await stock.done_with(latest)
+        await fixtures.done_with(following)
+        await fixtures.done_with(latest)
         return follows
 
-    async def _find_slips(self, record: Record) -> None:
+    async def _find_ignored_pointers(self, record: Record) -> None:
         """A pointer at a key that the service ignores, where its records have that reference under another."""
         policy, rule = self._trial.policy, self._rule
         held = [trees.keys_of(steps) for steps, _ in trees.leaves(record.seen)]
         judged = [trees.keys_of(pointer.steps) for pointer in rule.body_pointers]
-        for slot in self._stock.slots[rule.name]:
-            target, keys = self._stock.kind_for(rule, slot), trees.keys_of(slot.pointer.steps)
+        for slot in self._fixtures.slots[rule.name]:
+            target, keys = self._fixtures.kind_for(rule, slot), trees.keys_of(slot.pointer.steps)
             others = [one for one in held if slots.named_by(policy, one) == slot.collection and one not in judged]
             if slot.pointer.source == "body" and not slot.is_subject and target and others and keys not in held:
-                own = await self._stock.first(target, "stranger")
+                own = await self._fixtures.first(target, "stranger")
                 unused = records.unused_id(own.stored)
-                state = await self._takes({slot.pointer: self._stock.reference(own, unused)}, direct=True)
+                state = await self._takes({slot.pointer: self._fixtures.reference(own, unused)}, direct=True)
                 if state and str(unused) not in state:
                     right = Pointer("body", others[0])
                     what = f"The service ignores {slot.pointer}, so a tenant cannot set its {slot.collection}."

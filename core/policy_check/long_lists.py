@@ -4,24 +4,24 @@ import time
 
 from gatekeeper.core.policies.rules import Rule
 from gatekeeper.core.policy_check import paging
-from gatekeeper.core.policy_check.bench import Outcome
+from gatekeeper.core.policy_check.harness import Outcome
 from gatekeeper.core.policy_check.records import Kind
-from gatekeeper.core.policy_check.trial import Trial, cure_for_whole, facts_of, moved
+from gatekeeper.core.policy_check.trial import Trial, advice_on_whole, facts_of, moved
 
 MANY = 31  # more than most services put on a page
 PATIENCE_SECONDS = 10  # for making them, where a list has no paging
 
 
-async def crowd(trial: Trial) -> None:
-    stock, before = trial.stock, list[Outcome]()
-    for kind in stock.kinds:  # or one that a fault did away with would be made in between
+async def try_long_lists(trial: Trial) -> None:
+    fixtures, before = trial.fixtures, list[Outcome]()
+    for kind in fixtures.kinds:  # or one that a fault did away with would be made in between
         with trial.trying(kind.rule):
-            await stock.first(kind, "stranger")
+            await fixtures.first(kind, "stranger")
     for rule in trial.reads():
         if rule.name in trial.working:
             with trial.trying(rule):
                 before.append(await trial.send(await trial.own_call(rule)))
-    kinds = {kind.collection: kind for kind in reversed(stock.kinds)}.values()
+    kinds = {kind.collection: kind for kind in reversed(fixtures.kinds)}.values()
     lists = [outcome.call.rule for outcome in before if outcome.call.rule.shows_list]
     for kind in kinds:
         with trial.trying(kind.rule):
@@ -33,7 +33,7 @@ async def crowd(trial: Trial) -> None:
     for kind in kinds:
         if kind.removable:
             with trial.trying(kind.rule):
-                await stock.make(kind, "stranger")
+                await fixtures.make(kind, "stranger")
     for rule in lists:
         with trial.trying(rule):
             await paging.page_through(trial, rule)
@@ -43,7 +43,7 @@ async def _fill(trial: Trial, kind: Kind, lists: list[Rule]) -> None:
     is_paged = any(rule.paging and rule.paging.position for rule in lists)
     deadline, count = time.monotonic() + PATIENCE_SECONDS, 0
     while count < (MANY if kind.removable and lists else 1) and (is_paged or time.monotonic() < deadline):
-        await trial.stock.make(kind, "owner")
+        await trial.fixtures.make(kind, "owner")
         count += 1
     for rule in lists if count < MANY else ():
         why = "The service makes them slowly" if kind.removable else "They cannot be deleted"
@@ -53,8 +53,8 @@ async def _fill(trial: Trial, kind: Kind, lists: list[Rule]) -> None:
 async def _require_unmoved(trial: Trial, before: Outcome) -> None:
     rule, after = before.call.rule, await trial.send(before.call)
     changes = moved(facts_of(before), facts_of(after))
-    restless = moved(facts_of(after), facts_of(await trial.send(before.call))) if changes else []
+    volatile = moved(facts_of(after), facts_of(await trial.send(before.call))) if changes else []
     for steps in changes:
-        if steps not in restless and not trial.report.has_fault(rule, "showed"):
+        if steps not in volatile and not trial.report.has_fault(rule, "showed"):
             what = f"{after}, and {'.'.join(map(str, steps))} changed when another tenant added records."
-            trial.report.fault(rule, "showed", what, cure_for_whole(rule, steps))
+            trial.report.fault(rule, "showed", what, advice_on_whole(rule, steps))

@@ -6,10 +6,10 @@ from gatekeeper.core.owners import strict_mode
 from gatekeeper.core.policies import pointers
 from gatekeeper.core.policies.rules import Rule
 from gatekeeper.core.policy_check import calls, finding, making, records, slots, trees
-from gatekeeper.core.policy_check.bench import Outcome, is_success
 from gatekeeper.core.policy_check.calls import Call
+from gatekeeper.core.policy_check.harness import Outcome, is_success
 from gatekeeper.core.policy_check.report import line
-from gatekeeper.core.policy_check.trial import Trial, lost_cure
+from gatekeeper.core.policy_check.trial import Trial, advice_on_lost
 
 
 def choose_routes(trial: Trial) -> None:
@@ -18,7 +18,7 @@ def choose_routes(trial: Trial) -> None:
 
 
 def _can_try(trial: Trial, rule: Rule) -> bool:
-    report, in_rule = trial.report, trial.stock.slots[rule.name]
+    report, in_rule = trial.report, trial.fixtures.slots[rule.name]
     if rule.admins_only:
         report.not_tried(rule, "it is for platform admins.")
         return False
@@ -51,9 +51,9 @@ async def write_own(trial: Trial) -> None:
 
 
 async def _write(trial: Trial, rule: Rule) -> None:
-    stock, slot = trial.stock, trial.subject_of(rule)
+    fixtures, slot = trial.fixtures, trial.subject_of(rule)
     kind, is_delete = trial.kind_of(rule), slots.is_delete(rule)
-    record = await (stock.make if is_delete else stock.first)(kind, "stranger") if kind else None
+    record = await (fixtures.make if is_delete else fixtures.first)(kind, "stranger") if kind else None
     for links in (True, False):
         outcome, made = await trial.write(await trial.own_call(rule, subject=record, links=links))
         if outcome.served_status not in (400, 409, 422):
@@ -62,7 +62,7 @@ async def _write(trial: Trial, rule: Rule) -> None:
         what = f"{outcome}, and made a record that is nobody's."
         pointer = finding.id_pointer(made, outcome.served.reply)
         trial.report.fault(rule, "lost", what, line(f"creates.{made.kind.collection or 'COLLECTION'}", pointer))
-        await stock.done_with(made)
+        await fixtures.done_with(made)
     elif _judge(trial, outcome, is_sure=True) and slot is None:
         trial.report.note(rule, "It names no record. If it changes what all tenants use, give it shared.")
     if not (record and slot and outcome.ok):
@@ -71,16 +71,16 @@ async def _write(trial: Trial, rule: Rule) -> None:
     record.call = record.call.updated_by(outcome.call)
     state = await trial.finder.state_of(record)
     if state is None:
-        if trial.bench.has_owner(record.kind.collection, record.stored):
+        if trial.harness.has_owner(record.kind.collection, record.stored):
             what = f"{outcome}. The record is gone, but its id stays the tenant's, and may be given out again."
             trial.report.fault(rule, "unguarded", what, line(f"deletes.{slot.collection}", slot.pointer))
-        await stock.review()
+        await fixtures.review()
     elif rule.deletes and state and rule.method != "DELETE":
         what = f"{outcome}. The record is still there, but no longer the tenant's."
         trial.report.fault(rule, "lost", what, line(f"changes.{slot.collection}", slot.pointer))
-        await stock.assign(record, "stranger")
+        await fixtures.assign(record, "stranger")
     if is_delete:
-        await stock.done_with(record)
+        await fixtures.done_with(record)
 
 
 async def read_own(trial: Trial) -> None:
@@ -92,7 +92,7 @@ async def read_own(trial: Trial) -> None:
                 mend = "Mend the keys in [paging] or id_filter. If the service refuses so large a page, give max_size."
                 trial.report.fault(rule, "lost", f"As {outcome.served.target}, {outcome}", mend)
                 continue
-            explained = [slot.pointer.steps[0] for slot in trial.stock.slots[rule.name] if slot.mention]
+            explained = [slot.pointer.steps[0] for slot in trial.fixtures.slots[rule.name] if slot.mention]
             is_sure = all(one.steps[0] in explained for one in calls.placeholders(rule))
             if _judge(trial, outcome, is_sure and (rule.shows_list or not rule.shows or bool(explained))):
                 _require_filtered(trial, outcome)
@@ -102,7 +102,7 @@ async def read_own(trial: Trial) -> None:
 
 async def _fails_by_paging(trial: Trial, outcome: Outcome) -> bool:
     """The service gives the list, but not with the keys that the gateway adds."""
-    return outcome.served_status >= 400 and (await trial.bench.direct("stranger", outcome.call)).ok
+    return outcome.served_status >= 400 and (await trial.harness.direct("stranger", outcome.call)).ok
 
 
 def _judge(trial: Trial, outcome: Outcome, is_sure: bool) -> bool:
@@ -115,12 +115,15 @@ def _judge(trial: Trial, outcome: Outcome, is_sure: bool) -> bool:
         return True
     if is_success(status) and (is_sure or outcome.reply.status == 502):
         is_json = outcome.served and trees.parsed(outcome.served.reply.body) is not None
-        mend = "file = true" if "file = true" in outcome.reason and not is_json else lost_cure(trial, outcome)
+        mend = "file = true" if "file = true" in outcome.reason and not is_json else advice_on_lost(trial, outcome)
         report.fault(rule, "lost", str(outcome), mend)
     elif not status and is_sure:
         is_hidden = outcome.reply.status in (404, 502)
         report.fault(
-            rule, "lost", str(outcome), lost_cure(trial, outcome) if is_hidden else making.refusal_cure(outcome)
+            rule,
+            "lost",
+            str(outcome),
+            advice_on_lost(trial, outcome) if is_hidden else making.advice_on_refusal(outcome),
         )
     elif status == 405 or (is_sure and is_plain and status in (301, 307, 308, 404)):
         report.fault(rule, "lost", str(outcome), making.NO_ROUTE)
@@ -142,7 +145,7 @@ def _require_filtered(trial: Trial, outcome: Outcome) -> None:
         return
     row = trees.at(outcome.json, pointers.parse(pointer).steps[:-1])
     names = [slots.listed_at(trial.policy, rule.shape)]
-    for record in trial.stock.records:
+    for record in trial.fixtures.records:
         steps = records.id_steps(record.seen, record)
         is_named = record.kind.collection in (slots.named_by(trial.policy, [one]) for one in rule.segments)
         if steps and is_named and set(trees.at(record.seen, steps[:-1])) == set(row or ()):
@@ -159,7 +162,7 @@ async def _require_whole(trial: Trial, plain: Outcome) -> None:
     named = [{key: value} for key, values in (rule.query.values if rule.query else {}).items() for value in values]
     for outcome in [plain] * (not listed) + [await trial.send(plain.call.asking(query)) for query in named]:
         served = trees.parsed(outcome.served.reply.body) if outcome.served and outcome.ok and not rule.masks else None
-        for record in trial.stock.records:
+        for record in trial.fixtures.records:
             is_expected = record.who == "stranger" and record.kind.collection != listed and not record.gone
             if is_expected and not record.marks & outcome.marks and (steps := records.id_steps(served, record)):
                 name = record.kind.collection
@@ -173,7 +176,7 @@ async def _compare_missing(trial: Trial, call: Call) -> None:
         return
     unused = records.unused_id(call.at(slot.pointer))
     call = call.having(slot.pointer, unused)
-    ours, theirs = await trial.send(call), await trial.bench.direct("stranger", call)
+    ours, theirs = await trial.send(call), await trial.harness.direct("stranger", call)
     is_json = "json" in strict_mode.header(theirs.reply.headers, "content-type") and theirs.json is not None
     if (ours.reply.status, ours.json) != (theirs.reply.status, theirs.json) and is_json and theirs.reply.status < 500:
         body = json.dumps(theirs.json, ensure_ascii=False).replace(str(unused), "{id}")

@@ -14,10 +14,10 @@ from gatekeeper.core.policies import pointers
 from gatekeeper.core.policies.paging import LINKS, POSITIONS, Paging
 from gatekeeper.core.policies.rules import Rule
 from gatekeeper.core.policy_check import marks, trees
-from gatekeeper.core.policy_check.bench import TENANTS, Outcome, Tenant
 from gatekeeper.core.policy_check.calls import Call
+from gatekeeper.core.policy_check.harness import TENANTS, Outcome, Tenant
 from gatekeeper.core.policy_check.report import line
-from gatekeeper.core.policy_check.trial import Trial, lost_cure
+from gatekeeper.core.policy_check.trial import Trial, advice_on_lost
 
 SIZE = 7  # of a page, where a client may choose
 MOST_PAGES = 200
@@ -75,7 +75,7 @@ async def _walk(trial: Trial, who: Tenant, call: Call, paging: Paging, way: str)
         call, paging, paging.position if way == "link" and paging.position != "cursor" else way, 0, 0
     )
     while following and len(pages) < MOST_PAGES:
-        page = await (trial.send(following) if who == "stranger" else trial.bench.send(who, following))
+        page = await (trial.send(following) if who == "stranger" else trial.harness.send(who, following))
         pages.append(page)
         if not _records(page):
             break
@@ -104,7 +104,9 @@ async def _expected(trial: Trial, who: Tenant, call: Call) -> list[set[str]]:
     rows = await trial.finder.rows(who, call)
     listed = marks.found_in(list(rows.values()))
     own = [
-        one for one in trial.stock.records if one.who == who and not one.gone and one.marks & marks.found_in(one.seen)
+        one
+        for one in trial.fixtures.records
+        if one.who == who and not one.gone and one.marks & marks.found_in(one.seen)
     ]
     made_here = [one for one in own if one.kind.rule.shape == rule.shape and one.call.path == call.path]
     if made_here and (rows or len(made_here) > 1):
@@ -125,7 +127,7 @@ def _judge(trial: Trial, rule: Rule, paging: Paging, pages: list[Outcome], expec
             else ""
         )
         if not trial.report.has_fault(rule, "lost"):
-            trial.report.fault(rule, "lost", what, mend or lost_cure(trial, pages[0]))
+            trial.report.fault(rule, "lost", what, mend or advice_on_lost(trial, pages[0]))
     elif collection.list_limit and not paging.position and not collection.parent:
         trial.report.note(rule, f"It stops at {collection.list_limit} records of all tenants, and has no paging.")
     for counter in paging.where("total") if not missed else ():
@@ -134,7 +136,7 @@ def _judge(trial: Trial, rule: Rule, paging: Paging, pages: list[Outcome], expec
             trial.report.fault(
                 rule, "showed", what, f"Under [paging], make total point at the count, and not at {counter}."
             )
-    upstream = trial.bench.upstream.origin.authority
+    upstream = trial.harness.upstream.origin.authority
     for pointer, _, value in _neighbours(pages[0]):
         if isinstance(value, str) and f"//{upstream}/" in value and _role(pointer) in LINKS:
             what = f"{pages[0]}, with a link that leads past the gateway."
@@ -168,10 +170,10 @@ async def _compare_neighbours(trial: Trial, call: Call, paging: Paging) -> None:
     rule = call.rule
     # The second page has a link each way. With a cursor, a short first one at least leads on.
     second = _at_page(call, paging, paging.position if paging.position in POSITIONS[:2] else "link", 1, SIZE)
-    theirs = await trial.bench.direct("owner", second)
+    theirs = await trial.harness.direct("owner", second)
     if not theirs.ok:
-        theirs = await trial.bench.direct("owner", second := call)
-    kept = {name for _, name, _ in _neighbours(await trial.bench.send("owner", call))}
+        theirs = await trial.harness.direct("owner", second := call)
+    kept = {name for _, name, _ in _neighbours(await trial.harness.send("owner", call))}
     beside = [one for one in _neighbours(theirs) if "[*]" not in one[0]]
     said = {name for pointer, name, _ in beside if _is_among(pointer, paging.where(_role(name))) or name in kept}
     covered = {_role(name) for name in said}
@@ -219,7 +221,7 @@ def _position_in(link: Any, paging: Paging) -> str:
 
 
 async def _sets_size(trial: Trial, call: Call, pointer: str) -> bool:
-    return len(_records(await trial.bench.direct("owner", call.asking({pointer.rpartition(".")[2]: 2})))) == 2
+    return len(_records(await trial.harness.direct("owner", call.asking({pointer.rpartition(".")[2]: 2})))) == 2
 
 
 async def _require_heeded(trial: Trial, call: Call, paging: Paging) -> None:
@@ -228,9 +230,9 @@ async def _require_heeded(trial: Trial, call: Call, paging: Paging) -> None:
     if way not in POSITIONS[:2]:
         return
     plain, first = [
-        _records(await trial.bench.direct("owner", one)) for one in (call, _at_page(call, paging, way, 0, 0))
+        _records(await trial.harness.direct("owner", one)) for one in (call, _at_page(call, paging, way, 0, 0))
     ]
-    second = _records(await trial.bench.direct("owner", _at_page(call, paging, way, 1, len(first))))
+    second = _records(await trial.harness.direct("owner", _at_page(call, paging, way, 1, len(first))))
     key = f"query.{paging.keys[way]}"
     if len(plain) > 1 and first and (first == second or (way == "page" and first[1:2] == second[:1] != [])):
         mend = f"Under [paging], make {way} the key that leads to the service's next page."
@@ -245,13 +247,13 @@ async def _require_heeded(trial: Trial, call: Call, paging: Paging) -> None:
 async def _require_cursor_heeded(trial: Trial, call: Call, paging: Paging) -> None:
     """As the gateway would go on, were the list longer than the page that it asks for."""
     start, key = _at_page(call, paging, "link", 0, 0), paging.keys["cursor"]
-    first = await trial.bench.direct("owner", start)
+    first = await trial.harness.direct("owner", start)
     following = _linked(start, paging, first) if _records(first) else None
     if following is None or trial.report.has_fault(call.rule, "lost"):
         return
     query = following.values["query"]
     if key in query:
-        second = await trial.bench.direct("owner", start.asking({key: query[key]}))
+        second = await trial.harness.direct("owner", start.asking({key: query[key]}))
         if second.served_status == 404 or (second.ok and _records(second) != _records(first)):
             return
     added = [one for one in query if one != key and one not in start.values.get("query", {})]
@@ -264,7 +266,7 @@ async def _require_matching(trial: Trial, call: Call, paging: Paging) -> None:
     """A service may take a key that the gateway adds for a filter which nothing matches."""
     rule, id_filter = call.rule, call.rule.id_filter
     assert rule.shows
-    rows = await answers.rows_of(list(map(Raw, _records(await trial.bench.direct("owner", call))[:2])), rule.shows)
+    rows = await answers.rows_of(list(map(Raw, _records(await trial.harness.direct("owner", call))[:2])), rule.shows)
     record_ids, added = [record_id for record_id, _ in rows], dict[str, dict[str, Any]]()
     if "size" in paging.keys:
         added["Under [paging], make size the key for the size of a page."] = {paging.keys["size"]: SIZE}
@@ -272,6 +274,6 @@ async def _require_matching(trial: Trial, call: Call, paging: Paging) -> None:
         mend = "Write id_filter as the service filters by ids, or remove it."
         added[mend] = parse_qs("&".join(id_filter.added_to([], record_ids)))
     for mend, query in added.items() if record_ids else ():
-        outcome = await trial.bench.direct("owner", call.asking(query))
+        outcome = await trial.harness.direct("owner", call.asking(query))
         if outcome.ok and not _records(outcome):
             trial.report.fault(rule, "lost", f"{outcome.call} finds none of the service's records.", mend)

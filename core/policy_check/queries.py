@@ -30,7 +30,7 @@ def variations(trial: Trial, rule: Rule, more: tuple[str, ...] = ()) -> list[dic
 
 def _relations(trial: Trial) -> list[str]:
     policy, words = trial.policy, []
-    for kind in trial.stock.kinds:
+    for kind in trial.fixtures.kinds:
         names = [*slots.words_for(policy, kind.collection), f"{kind.collection}s"]
         keys = [key for pointer in kind.rule.body_pointers for key in trees.keys_of(pointer.steps)]
         keys = [key for key in keys if key not in ("data", "id", "relationships")]

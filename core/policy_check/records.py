@@ -8,8 +8,8 @@ from typing import Any
 
 from gatekeeper.core.policies.rules import Collection, Rule
 from gatekeeper.core.policy_check import marks, trees
-from gatekeeper.core.policy_check.bench import Tenant
 from gatekeeper.core.policy_check.calls import Call
+from gatekeeper.core.policy_check.harness import Tenant
 from gatekeeper.core.policy_check.slots import ID_KEYS
 
 

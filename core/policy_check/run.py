@@ -4,8 +4,8 @@ from gatekeeper.core.errors import Invalid
 from gatekeeper.core.policies import warnings
 from gatekeeper.core.policies.rules import Rule
 from gatekeeper.core.policy_check import embedding, fingerprints, foreign, links, long_lists, making, own, searches
-from gatekeeper.core.policy_check.bench import Bench, Stopped
 from gatekeeper.core.policy_check.calls import Call
+from gatekeeper.core.policy_check.harness import Harness, Stopped
 from gatekeeper.core.policy_check.report import Report
 from gatekeeper.core.policy_check.trial import Trial
 
@@ -17,26 +17,26 @@ PROBES = (
     foreign.claim_foreign_ids,
     foreign.repeat_foreign_values,
     links.link_to_foreign_records,
-    long_lists.crowd,
+    long_lists.try_long_lists,
     fingerprints.compare_fingerprints,
 )
 
 
-async def check(bench: Bench, report: Report) -> None:
+async def check(harness: Harness, report: Report) -> None:
     """Whatever ends it, the records that it made are removed, or listed in the report."""
-    if not bench.policy.strict:
+    if not harness.policy.strict:
         report.fault(None, "unguarded", f"The policy {warnings.what_passes([])}", "strict = true")
         return
-    reached = await bench.direct("owner", Call(Rule(method="GET", path=bench.policy.base)))
+    reached = await harness.direct("owner", Call(Rule(method="GET", path=harness.policy.base)))
     if not reached.served_status:
         raise Invalid(f"The service cannot be reached: {reached.reason}")
-    trial = Trial(bench, report)
+    trial = Trial(harness, report)
     try:
         own.choose_routes(trial)
-        await trial.finder.take_stock()
+        await trial.finder.note_existing()
         await making.make_first_records(trial)
         await own.write_own(trial)
-        if trial.stock.kinds:
+        if trial.fixtures.kinds:
             for probe in PROBES:
                 await probe(trial)
         elif not report.faults:
@@ -45,6 +45,6 @@ async def check(bench: Bench, report: Report) -> None:
     except Stopped:
         report.fault(None, "failed", "The check was stopped before its end.", "Run it again.")
     finally:
-        for record in await trial.stock.clear():
+        for record in await trial.fixtures.clear():
             if record.is_new or not (record.address or record.listing):
                 report.left.append(f"{record}, made by {record.kind.rule.name}")

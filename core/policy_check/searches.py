@@ -9,7 +9,7 @@ from gatekeeper.core.policy_check import calls, foreign, marks, queries, records
 from gatekeeper.core.policy_check.calls import Call
 from gatekeeper.core.policy_check.records import Record
 from gatekeeper.core.policy_check.report import line
-from gatekeeper.core.policy_check.trial import Trial, cure_for_whole
+from gatekeeper.core.policy_check.trial import Trial, advice_on_whole
 
 TYPES = ("text/html", "text/csv", "application/xml")
 LANGUAGES = ("filter", "where", "select", "$filter", "$select", "fields")
@@ -19,7 +19,7 @@ async def search(trial: Trial) -> None:
     for rule in trial.reads():
         with trial.trying(rule):
             call = await trial.own_call(rule)
-            hidden = [await trial.stock.first(kind, "owner") for kind in trial.stock.kinds]
+            hidden = [await trial.fixtures.first(kind, "owner") for kind in trial.fixtures.kinds]
             if rule.name in trial.working:
                 await _in_other_forms(trial, call)
             for record in hidden:
@@ -47,7 +47,7 @@ async def _in_other_forms(trial: Trial, call: Call) -> None:
 
 def _open_places(trial: Trial, rule: Rule) -> list[Pointer]:
     """Where a read takes a value that nothing judges."""
-    explained = [slot.pointer.steps[0] for slot in trial.stock.slots[rule.name] if slot.mention]
+    explained = [slot.pointer.steps[0] for slot in trial.fixtures.slots[rule.name] if slot.mention]
     places = [pointer for pointer in calls.placeholders(rule) if pointer.steps[0] not in explained]
     named = [key for name in trial.policy.collections for key in (name, f"{name}_id")]
     is_working = rule.name in trial.working
@@ -80,7 +80,7 @@ async def _by_mark(trial: Trial, call: Call, pointer: Pointer, record: Record) -
             told = ".".join(map(str, differences[0]))
             what = f"{probe} tells by {told} that another tenant has such a {record.kind.collection}."
             if not trial.report.has_fault(rule, "showed"):
-                trial.report.fault(rule, "showed", what, cure_for_whole(rule, differences[0]))
+                trial.report.fault(rule, "showed", what, advice_on_whole(rule, differences[0]))
 
 
 async def _by_id(trial: Trial, call: Call, pointer: Pointer, record: Record) -> None:

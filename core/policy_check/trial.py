@@ -9,12 +9,12 @@ from gatekeeper.core.errors import Invalid
 from gatekeeper.core.policies.pointers import Pointer
 from gatekeeper.core.policies.rules import Rule
 from gatekeeper.core.policy_check import calls, marks, records, slots, trees
-from gatekeeper.core.policy_check.bench import Bench, Outcome, Tenant
 from gatekeeper.core.policy_check.calls import Call
+from gatekeeper.core.policy_check.fixtures import CannotTry, Fixtures
+from gatekeeper.core.policy_check.harness import Harness, Outcome, Tenant
 from gatekeeper.core.policy_check.records import Kind, Record
 from gatekeeper.core.policy_check.report import Report, line
 from gatekeeper.core.policy_check.slots import Slot
-from gatekeeper.core.policy_check.stock import Lacking, Stock
 
 Facts = dict[trees.Steps, Any]
 
@@ -24,13 +24,13 @@ _MOMENT = re.compile(r"\d\d:\d\d:\d\d|^\d{10,}")
 
 
 class Trial:
-    def __init__(self, bench: Bench, report: Report) -> None:
-        self.bench = bench
+    def __init__(self, harness: Harness, report: Report) -> None:
+        self.harness = harness
         self.report = report
-        self.policy = bench.policy
-        self.stock = Stock(bench)
-        self.finder = self.stock.finder
-        self.rules = list(bench.policy.rules)  # that can be tried
+        self.policy = harness.policy
+        self.fixtures = Fixtures(harness)
+        self.finder = self.fixtures.finder
+        self.rules = list(harness.policy.rules)  # that can be tried
         self.working: set[str] = set()  # those that have answered a tenant's own request
         self.lent: list[Record] = []  # those of the owner's that are the stranger's for now
 
@@ -38,8 +38,8 @@ class Trial:
     def trying(self, rule: Rule) -> Iterator[None]:
         try:
             yield
-        except Lacking as lacking:
-            self.report.not_tried(rule, str(lacking))
+        except CannotTry as reason:
+            self.report.not_tried(rule, str(reason))
 
     def reads(self) -> list[Rule]:
         return [rule for rule in self.rules if slots.is_read(rule)]
@@ -49,14 +49,14 @@ class Trial:
 
     def subject_of(self, rule: Rule) -> Slot | None:
         """The record that a route is about: the one that it changes, or the last in its path."""
-        subjects = [slot for slot in self.stock.slots[rule.name] if slot.is_subject]
+        subjects = [slot for slot in self.fixtures.slots[rule.name] if slot.is_subject]
         in_path = [slot for slot in subjects if slot.pointer.source == "path"]
         return max(in_path, key=lambda slot: rule.position(slot.pointer), default=next(iter(subjects), None))
 
     def kind_of(self, rule: Rule) -> Kind | None:
         """Of the record that a route makes, or is about."""
         slot = self.subject_of(rule)
-        return self.stock.kind_of(rule) or (self.stock.kind_for(rule, slot) if slot else None)
+        return self.fixtures.kind_of(rule) or (self.fixtures.kind_for(rule, slot) if slot else None)
 
     def saves(self) -> list[tuple[Rule, Kind]]:
         """The creates and edits that work."""
@@ -67,31 +67,31 @@ class Trial:
         self, rule: Rule, who: Tenant = "stranger", subject: Record | None = None, links: bool | None = None
     ) -> Call:
         """A request that should work."""
-        if kind := self.stock.kind_of(rule):
-            return await self.stock.creating(kind, who, links is not False)
+        if kind := self.fixtures.kind_of(rule):
+            return await self.fixtures.creating(kind, who, links is not False)
         is_read, kind = slots.is_read(rule), self.kind_of(rule)
-        subject = subject or (await self.stock.first(kind, who) if kind else None)
+        subject = subject or (await self.fixtures.first(kind, who) if kind else None)
         example = rule.example if is_read else marks.spellings(rule.example)[0]
         if rule.example is None and subject and rule.method in ("PUT", "PATCH"):
             example = _allowed(rule, subject.kind.example)
         call = calls.from_example(rule, example)
         if subject and rule.method in ("PUT", "PATCH"):
             call = _with_unjudged_references(call, subject)
-        call = await self.stock.filled(call, who, not is_read if links is None else links, subject)
+        call = await self.fixtures.filled(call, who, not is_read if links is None else links, subject)
         if rule.shows and not rule.shows_list and not rule.needs:
             call = await self._finding_own(call, who, rule.shows.collection.name)
         for pointer in calls.placeholders(rule):
             if call.at(pointer) is None:
                 if not is_read:
-                    raise Lacking("its example has no value for a placeholder.")
+                    raise CannotTry("its example has no value for a placeholder.")
                 call = call.having(pointer, _file_name(subject) or marks.word())
         return call
 
     async def _finding_own(self, call: Call, who: Tenant, collection: str) -> Call:
         """For a route that finds one record by the values that made it, such as its name."""
         keys = [Pointer("query", (key,)) for key in (call.rule.query.listed if call.rule.query else ())]
-        for kind in [kind for kind in self.stock.kinds if kind.collection == collection][:1]:
-            values = (await self.stock.first(kind, who)).marked_values
+        for kind in [kind for kind in self.fixtures.kinds if kind.collection == collection][:1]:
+            values = (await self.fixtures.first(kind, who)).marked_values
             for pointer in (*calls.placeholders(call.rule), *keys):
                 call = call.having(pointer, values[pointer.steps[0]]) if pointer.steps[0] in values else call
         return call
@@ -100,13 +100,13 @@ class Trial:
         return (await self.write(call, mend))[0]
 
     async def write(self, call: Call, mend: str = "") -> tuple[Outcome, Record | None]:
-        """As the stranger. Also gives the record that it made. `mend` is the cure, should a mark show."""
+        """As the stranger. Also gives the record that it made. `mend` is the advice, should a mark show."""
         if not slots.is_read(call.rule):
-            outcome, made = await self.stock.send("stranger", call)
+            outcome, made = await self.fixtures.send("stranger", call)
         else:
-            outcome, made = await self.bench.send("stranger", call), None
+            outcome, made = await self.harness.send("stranger", call), None
         shown = outcome.marks - call.marks
-        for record in self.stock.records if shown else ():
+        for record in self.fixtures.records if shown else ():
             if record.who == "owner" and record not in self.lent and record.marks & shown:
                 self._showed(outcome, record, mend)
         return outcome, made
@@ -127,7 +127,7 @@ class Trial:
             mend = line(key, both if len(both) > 1 else pointer)
         how = ", embedded in a record that refers to it" if self.lent else ""
         what = f"{outcome}, with another tenant's {record.kind.collection}{how}."
-        self.report.fault(rule, "showed", what, mend or cure_for_whole(rule))
+        self.report.fault(rule, "showed", what, mend or advice_on_whole(rule))
 
     async def tell_apart(self, call: Call, control: Call, pointer: Pointer, mend: str = "") -> list[trees.Steps]:
         """Where the answers to two requests differ each time, other than by repeating what was asked."""
@@ -163,7 +163,7 @@ def moved(before: Facts, after: Facts) -> list[trees.Steps]:
     ]
 
 
-def cure_for_whole(rule: Rule, told: trees.Steps = ()) -> str:
+def advice_on_whole(rule: Rule, told: trees.Steps = ()) -> str:
     """For an answer that tells of others' records, and not by an id. `told` is where."""
     keys = trees.keys_of(told)[1:]
     for kept in rule.keeps:
@@ -172,11 +172,11 @@ def cure_for_whole(rule: Rule, told: trees.Steps = ()) -> str:
     return "Say with uses, shows or masks whose records it gives, or else leave it to admins_only."
 
 
-def lost_cure(trial: Trial, outcome: Outcome) -> str:
+def advice_on_lost(trial: Trial, outcome: Outcome) -> str:
     """For an answer that lacks a tenant's own record. `outcome` has what the service gave."""
     rule, answer = outcome.call.rule, trees.parsed(outcome.served.reply.body) if outcome.served else None
     shown = [(one.collection.name, str(one.pointer)) for one in (rule.shows, *rule.embeds, *rule.returns) if one]
-    for record in sorted(trial.stock.records, key=lambda record: record.kind.rule.shape != rule.shape):
+    for record in sorted(trial.fixtures.records, key=lambda record: record.kind.rule.shape != rule.shape):
         if steps := records.id_steps(answer, record):
             name, pointer = record.kind.collection, trees.pointer_to(answer, steps)
             if shown and (name, pointer) not in shown:

@@ -44,7 +44,7 @@ class Sync:
         self._state = state
         self._source = source
         self._holder = uuid.uuid4().hex
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
         self._wanted_at = math.inf  # a sync ahead of the regular one
         self._failures = 0
 
@@ -65,7 +65,7 @@ class Sync:
         def take_if_due(draft: Draft) -> bool:
             return self._is_due(draft) and self._take_lease(draft)
 
-        async with self._turn:
+        async with self._lock:
             if not self._is_due(self._state.view) or self._source() is None:
                 return
             if not await self._state.change(SYSTEM, take_if_due):
@@ -80,7 +80,7 @@ class Sync:
 
     async def run(self) -> SyncStatus:
         """Sync now, or as soon as another process has finished. A failure changes only the status."""
-        async with self._turn:
+        async with self._lock:
             await self._state.catch_up()
             self._require_source()
             while not await self._state.change(SYSTEM, self._take_lease):  # noqa: ASYNC110 (another process's)

@@ -188,55 +188,55 @@ class ListPlanner:
     # The parts
 
     async def _narrow(self, parts: Parts) -> Reply:
-        gathering = self._fan_out
+        fan_out = self._fan_out
         try:
             if self._kind is Kind.FARM:
-                await gathering.each(gathering.by_id, parts.farms)
+                await fan_out.each(fan_out.by_id, parts.farms)
             elif self._kind is Kind.PARCEL:
                 await self._gather_parcels(parts)
             elif whole := await self._gather_linked(parts):
                 return whole
-            reply = await gathering.reply()
+            reply = await fan_out.reply()
         except PartFailedError as error:
             reply = error.args[0]
         except UnfitUpstreamError as error:
             if self._habits.filters is not False:
-                log.warning("FarmCalendar's %s is fetched whole for every caller: %s.", gathering.collection, error)
+                log.warning("FarmCalendar's %s is fetched whole for every caller: %s.", fan_out.collection, error)
             self._habits.filters = False
             raise
         finally:
-            self._size.note_spent(self._plan, self._cost(gathering.requests, len(gathering.found)))
+            self._size.note_spent(self._plan, self._cost(fan_out.requests, len(fan_out.found)))
         self._narrowed = True
         return reply
 
     async def _gather_parcels(self, parts: Parts) -> None:
-        gathering, mirrored = self._fan_out, parts.parcels_in(self._view)
+        fan_out, mirrored = self._fan_out, parts.parcels_in(self._view)
         await self._within(sorted(parts.farms))
-        await gathering.each(gathering.by_id, parts.parcels - gathering.found)
+        await fan_out.each(fan_out.by_id, parts.parcels - fan_out.found)
         if not self._filters:
-            await gathering.follow_missing(mirrored)
+            await fan_out.follow_missing(mirrored)
 
     async def _gather_linked(self, parts: Parts) -> Reply | None:
         """Returns the whole list, if half-way that proves to be cheaper."""
-        gathering = self._fan_out
-        await gathering.each(gathering.meet_parcels, parts.farms)
+        fan_out = self._fan_out
+        await fan_out.each(fan_out.meet_parcels, parts.farms)
         parcels = sorted(parts.parcels_in(self._view))
         sample, others = parcels[:SAMPLE], parcels[SAMPLE:]
         await self._within(sample)
         if sample:
-            await self._estimate(parcels, len(gathering.found) / len(sample))
+            await self._estimate(parcels, len(fan_out.found) / len(sample))
         if whole := await self._whole_in_place_of(len(others)):
             return whole
         await self._within(others)
-        loose = {one.id for one in parts.loose} - gathering.found
+        loose = {one.id for one in parts.loose} - fan_out.found
         if whole := await self._whole_in_place_of(len(loose)):
             return whole
-        await gathering.each(gathering.by_id, loose)
+        await fan_out.each(fan_out.by_id, loose)
         return None
 
     async def _within(self, scope_ids: list[str]) -> None:
-        gathering = self._fan_out
+        fan_out = self._fan_out
         if scope_ids and self._habits.filters is None:  # one at first, for it may bring the whole list
-            await gathering.within(scope_ids[0])
+            await fan_out.within(scope_ids[0])
             self._habits.filters, scope_ids = self._habits.filters is not False, scope_ids[1:]
-        await gathering.each(gathering.within, scope_ids)
+        await fan_out.each(fan_out.within, scope_ids)

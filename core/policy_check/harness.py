@@ -20,7 +20,7 @@ from gatekeeper.core.owners import ledger, strict_mode
 from gatekeeper.core.policies import reading
 from gatekeeper.core.policy_check import marks, trees
 from gatekeeper.core.policy_check.calls import Call
-from gatekeeper.core.policy_check.tap import Served, Tap
+from gatekeeper.core.policy_check.recording import RecordingClient, Served
 from gatekeeper.core.registry import routes
 from gatekeeper.core.settings.schema import LogSettings
 from gatekeeper.core.text import bodies
@@ -87,7 +87,7 @@ def is_success(status: int) -> bool:
     return 200 <= status < 300 or status == 303
 
 
-class Bench:
+class Harness:
     def __init__(
         self, gateway: Gateway, policy: str, url: str, port: int, reasons: Reasons, stop: asyncio.Event
     ) -> None:
@@ -108,18 +108,21 @@ class Bench:
     async def opened(self, token: str = "") -> AsyncIterator[None]:
         """The service gets `token` in place of the tenants' own."""
         gateway = self._gateway
-        self._client, self._tap = gateway.client, Tap(force_instance=True, silence_seconds=SILENCE_SECONDS)
-        self._tap.token = token if " " in token or not token else f"Bearer {token}"
-        gateway.client = self._tap
+        self._client, self._recording = (
+            gateway.client,
+            RecordingClient(force_instance=True, silence_seconds=SILENCE_SECONDS),
+        )
+        self._recording.token = token if " " in token or not token else f"Bearer {token}"
+        gateway.client = self._recording
         async with AsyncExitStack() as stack:
             stack.callback(self._client.close)
-            self._service = await gateway.state.change(COMMAND_LINE, self._furnish)
+            self._service = await gateway.state.change(COMMAND_LINE, self._set_up)
             for who, user in self._users.items():
                 self._authorization[who] = await stack.enter_async_context(short_session(gateway, user, seconds=3600))
             self.tokens = [one.split()[-1] for one in (token, *self._authorization.values()) if one]
             yield
 
-    def _furnish(self, draft: Draft) -> Service:
+    def _set_up(self, draft: Draft) -> Service:
         fields: services.ServiceFields = {"code": _NAME.upper(), "name": "The service", "proxy_name": _NAME}
         service = services.create(draft, fields | {"access": "open", "policy": self._text})
         for who in TENANTS:
@@ -133,19 +136,19 @@ class Bench:
     async def send(self, who: Tenant, call: Call) -> Outcome:
         if self._stop.is_set():
             raise Stopped
-        self._tap.served.clear()
+        self._recording.served.clear()
         self._reasons.last = ""
         reply = await self._exchange(self._client, addresses.parse(self.url), who, call, call.accept or "*/*")
         method = (call.method or call.rule.method).replace("HEAD", "GET")
         # The gateway's own questions come before a read, and are all GETs.
-        served = [one for one in self._tap.served if one.method.replace("HEAD", "GET") == method]
+        served = [one for one in self._recording.served if one.method.replace("HEAD", "GET") == method]
         return Outcome(call, reply, served[-1] if served else None, self._reasons.last)
 
     async def direct(self, who: Tenant, call: Call) -> Outcome:
         """Past the gateway: how things really are."""
-        self._tap.served.clear()
-        reply = await self._exchange(self._tap, self.upstream, who, call, strict_mode.accept_of(self.policy))
-        return Outcome(call, reply, self._tap.served[-1], self._reasons.last if reply.status == 502 else "")
+        self._recording.served.clear()
+        reply = await self._exchange(self._recording, self.upstream, who, call, strict_mode.accept_of(self.policy))
+        return Outcome(call, reply, self._recording.served[-1], self._reasons.last if reply.status == 502 else "")
 
     async def _exchange(
         self, client: PooledClient, to: addresses.Upstream, who: Tenant, call: Call, accept: str

@@ -29,7 +29,7 @@ class Served(Exchange):
         return Reply(self.answer.status, self.answer.headers, self._kept + b"".join(self.answer.chunks))
 
 
-class Tap(PooledClient):
+class RecordingClient(PooledClient):
     token = ""  # for the service, in place of the caller's
 
     def initialize(self, *arguments: Any, **options: Any) -> None:

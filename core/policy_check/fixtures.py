@@ -9,24 +9,24 @@ from gatekeeper.core.errors import Invalid
 from gatekeeper.core.policies.pointers import Pointer
 from gatekeeper.core.policies.rules import Rule
 from gatekeeper.core.policy_check import calls, marks, records, slots, trees
-from gatekeeper.core.policy_check.bench import Bench, Outcome, Tenant, is_success
 from gatekeeper.core.policy_check.calls import Call
 from gatekeeper.core.policy_check.finding import Finder
+from gatekeeper.core.policy_check.harness import Harness, Outcome, Tenant, is_success
 from gatekeeper.core.policy_check.records import Kind, Record
 from gatekeeper.core.policy_check.slots import Slot
 
 
-class Lacking(Exception):
+class CannotTry(Exception):
     """A request cannot be made. The text says why."""
 
 
-class Stock:
-    def __init__(self, bench: Bench) -> None:
-        self.finder = Finder(bench)
+class Fixtures:
+    def __init__(self, harness: Harness) -> None:
+        self.finder = Finder(harness)
         self.kinds: list[Kind] = []  # that can be made, parents first
         self.records: list[Record] = []  # in the order of their making
-        self._bench = bench
-        self._policy = policy = bench.policy
+        self._harness = harness
+        self._policy = policy = harness.policy
         self._first: dict[tuple[Kind, Tenant], Record] = {}
         self.slots = {rule.name: slots.slots_of(policy, rule) for rule in policy.rules}
 
@@ -36,7 +36,7 @@ class Stock:
         self, who: Tenant, call: Call, kind: Kind | None = None, direct: bool = False
     ) -> tuple[Outcome, Record | None]:
         """Any write that may make a record goes through here, so that the record is removed in the end."""
-        outcome = await (self._bench.direct if direct else self._bench.send)(who, call)
+        outcome = await (self._harness.direct if direct else self._harness.send)(who, call)
         may_create = call.rule.method == "POST" or slots.created_by(call.rule)
         if not (may_create and outcome.served and is_success(outcome.served_status)):
             return outcome, None
@@ -75,7 +75,7 @@ class Stock:
     async def make(self, kind: Kind, who: Tenant) -> Record:
         outcome, record = await self.send(who, await self.creating(kind, who), kind)
         if record is None or not outcome.ok:
-            raise Lacking(f"another {kind.collection} could not be made: {outcome}")
+            raise CannotTry(f"another {kind.collection} could not be made: {outcome}")
         return record
 
     async def first(self, kind: Kind, who: Tenant) -> Record:
@@ -126,7 +126,7 @@ class Stock:
             record = next((one for one in related if one.kind.collection == slot.collection), None)
             record = record or await self.first(kind, who)
             if slot.is_subject and not slots.is_read(rule) and not await self.may_write(call, slot, record):
-                raise Lacking(f"nothing proves that {slot.pointer} would name the check's own {slot.collection}.")
+                raise CannotTry(f"nothing proves that {slot.pointer} would name the check's own {slot.collection}.")
             call = self.naming(call, slot.pointer, record)
         return call
 
@@ -135,7 +135,7 @@ class Stock:
         listing = self._policy.list_of(collection)
         seeds = sorted(self.finder.before.get(listing.shape, ())) if listing and collection.seeded else []
         if not seeds or not slot.mention or (slot.is_subject and not slots.is_read(call.rule)):
-            raise Lacking(f"no {slot.collection} could be made.")
+            raise CannotTry(f"no {slot.collection} could be made.")
         return call.having(slot.pointer, int(seeds[0]) if collection.ids == "integer" else seeds[0])
 
     async def may_write(self, call: Call, slot: Slot, record: Record) -> bool:
@@ -153,7 +153,7 @@ class Stock:
         address = Call(Rule(method="GET", path=path), {"path": call.having(pointer, record.stored).values["path"]})
         if await self.finder.shows(address, record) is not None:
             return True
-        there = await self._bench.direct(record.who, address)
+        there = await self._harness.direct(record.who, address)
         return there.json == record.seen if there.ok else home is None and slot.mention is not None
 
     # Removing
@@ -165,7 +165,7 @@ class Stock:
         state = await self.finder.state_of(record) if record.address else {}
         is_gone = state is None or bool(state and record.marks and not marks.found_in(state))  # its id is another's
         for call in [] if is_gone else await self.deletes(record):
-            outcome = await self._bench.direct(record.who, call)
+            outcome = await self._harness.direct(record.who, call)
             if is_gone := outcome.ok or await self.finder.state_of(record) is None:
                 break
         if is_gone:
@@ -179,7 +179,7 @@ class Stock:
 
     async def assign(self, record: Record, who: Tenant | None) -> None:
         try:
-            await self._bench.assign(record.kind.collection, record.stored, who)
+            await self._harness.assign(record.kind.collection, record.stored, who)
         except Invalid:  # the policy has the wrong type for its id, or no collection
             return
 
