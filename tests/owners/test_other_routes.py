@@ -74,12 +74,6 @@ async def test_a_route_with_nothing_to_judge_in_its_answer_is_streamed(world, cl
     assert answer.status == 200
 
 
-async def test_an_answer_of_another_shape_is_withheld(irrigation, monkeypatch):
-    monkeypatch.setattr(irrigation.service, "_locations", lambda request: {"results": [{"id": 1, "name": "secret"}]})
-    answer = await (await irrigation.as_("viewer")).get("location/")
-    assert (answer.status, answer.json["code"], "secret" in answer.text) == (502, "unfilterable_answer", False)
-
-
 async def test_forward_auth_refuses_what_the_policy_must_judge(world, irrigation):
     for user, method, path, status in [
         ("viewer", "GET", "/api/v1/dataset/", 403),

@@ -149,7 +149,7 @@ async def test_a_list_that_is_absent_is_empty_but_one_in_another_place_is_withhe
     assert (await desk.ours.get("notes")).json == {"results": []}
     desk.canned = Canned({"items": [{"id": 2, "text": "hush"}]})
     answer = await desk.ours.get("notes")
-    assert (answer.status, "hush" in answer.text) == (502, False)
+    assert (answer.status, answer.json["code"], "hush" in answer.text) == (502, "unfilterable_answer", False)
 
 
 async def test_with_an_id_filter_ten_times_the_others_records_cost_no_more_requests(desk):

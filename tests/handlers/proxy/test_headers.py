@@ -165,8 +165,3 @@ async def test_an_offer_to_upgrade_is_ignored_and_the_gateway_adds_itself_to_via
     assert (await front.ask("GET", "x", "Connection: Upgrade", f"Upgrade: {offer}, WebSocket")).status == 501
     [request] = front.upstream.requests
     assert (request["Upgrade"], request.all("Via")) == (None, ["2 edge", "1.1 gatekeeper"])
-
-
-async def test_a_cookie_loses_the_upstreams_domain(front):
-    front.upstream.script = replying(answer(b"", "Set-Cookie: a=1; Domain=127.0.0.1"))
-    assert (await front.ask())["Set-Cookie"] == "a=1"

@@ -78,7 +78,7 @@ async def test_no_header_of_an_answer_shows_the_inner_address(front):
         f"Link: <{inner}/a>; rel=next",
         f"Refresh: 1; url={inner}/b",
         f"X-Job: {inner}/c",
-        "Set-Cookie: a=1; Path=/",
+        "Set-Cookie: a=1; Domain=127.0.0.1; Path=/",
     )
     front.upstream.script = replying(answer(b"", *sent))
     got = await front.ask()

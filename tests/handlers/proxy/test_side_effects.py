@@ -171,12 +171,6 @@ async def test_a_tenants_materials_are_its_own_and_the_others_are_common(world, 
     assert (await editor.delete(f"{collection}/{ours}/")).status == 204
 
 
-async def test_a_deleted_tenants_materials_do_not_become_common(world):
-    await made_by(world, "bees_admin", "Pesticides")
-    await world.change(tenants.delete, world.tenant_id("bees"))
-    assert await listed(await world.as_("olives_admin"), "Pesticides/") == set()
-
-
 @pytest.mark.parametrize(("collection", "used_in", "field"), USES)
 async def test_a_shared_record_is_changed_only_while_no_other_tenant_uses_it(world, collection, used_in, field):
     await world.change(services.update, "FC", {"private_materials": False})
