@@ -1,1 +1,1 @@
-"""The gateway's routes as an OpenID Connect provider. Signing in at another provider is `pages/provider.py`."""
+"""The gateway's routes as an OpenID Connect provider. Signing in at another provider is `pages/login/provider.py`."""

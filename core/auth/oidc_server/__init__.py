@@ -1,4 +1,4 @@
-"""The gateway as an OpenID Connect provider to applications. Signing in at another provider is `auth/provider.py`.
+"""The gateway as an OpenID Connect provider to applications. Signing in at another provider is `oidc_client/`.
 
 Only `clients` is loaded before a service has `redirect_uris`.
 """
