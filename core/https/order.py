@@ -11,12 +11,11 @@ from typing import Any
 import requests
 from acme import challenges, client, crypto_util, errors, messages
 from cryptography import x509
-from cryptography.hazmat.primitives.asymmetric import ec
-from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 from josepy.jwa import ES256
 from josepy.jwk import JWKEC
 from requests.adapters import HTTPAdapter
 
+from gatekeeper.core.auth.jwt.key_pairs import generate_pem
 from gatekeeper.core.https.certificates import DAY, HOUR, ORDER_SECONDS, Issued, OrderFailed
 from gatekeeper.core.settings.schema import Settings
 from gatekeeper.upstream.tls import client_context
@@ -36,11 +35,6 @@ _ADVICE: dict[str | None, str] = {
 _OTHERWISE = "Check https.directory and https.domain, and whether the authority is down."
 
 
-def _new_key() -> str:
-    key = ec.generate_private_key(ec.SECP256R1())
-    return key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()).decode()
-
-
 class _Trusting(HTTPAdapter):
     """With a path, `requests` would trust that file in place of the system's authorities, and not besides them."""
 
@@ -58,9 +52,9 @@ class Order:
 
     def __init__(self, settings: Settings, account_key: str) -> None:
         self._settings, self._https = settings, settings.https
-        self.account_key = account_key or _new_key()
+        self.account_key = account_key or generate_pem("ES256")
         self._signer = JWKEC.load(self.account_key.encode())
-        self._key = _new_key()
+        self._key = generate_pem("ES256")
         self._challenge: messages.ChallengeBody | None = None
         self._answer = ""
         self._deadline = datetime.now() + timedelta(seconds=ORDER_SECONDS)

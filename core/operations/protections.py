@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from gatekeeper.core.auth.jwt.keys import is_shared
 from gatekeeper.core.directory.authority import Authority
 from gatekeeper.core.operations.warnings import SetupWarning, about_farms, about_materials, setup_warnings
 from gatekeeper.core.settings.checks import is_protected
@@ -50,7 +51,7 @@ def optional(authority: Authority, settings: Settings) -> Iterator[SetupWarning]
             "give it an account of its own.",
             setting="login.require_otp_for_admins = true",
         )
-    if settings.tokens.algorithm.startswith("HS"):
+    if is_shared(settings.tokens.algorithm):
         yield SetupWarning(
             "Each service that holds the signing key can forge tokens.",
             effect="Services need only a public key, and must be set up for it. Everyone signs in again.",

@@ -4,7 +4,7 @@ from datetime import date
 
 from msgspec import Struct
 
-from gatekeeper.core.directory import shares
+from gatekeeper.core.directory import scopes, shares
 from gatekeeper.core.errors import Forbidden
 from gatekeeper.core.memory.tenancy import known_user
 from gatekeeper.core.memory.view import View
@@ -97,7 +97,7 @@ class ViewersHandler(SharingHandler):
 
         def listing(one: own.Viewer) -> ViewerListing:
             place, sharers = one.parcel or mine.place, [user.username for user in one.shared_by]
-            scope = f"{place.kind}:{place.id}"
+            scope = scopes.scope_of(place)
             return ViewerListing(one.user.username, own.name_of(one.user), one.is_guest, scope, one.actions, sharers)
 
         self.reply(self.page_of(await own.viewers_of(view, mine), query, listing))

@@ -8,9 +8,10 @@ from typing import Any
 import jwt
 import msgspec
 from msgspec import Struct
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from gatekeeper.core.auth.jwt import key_pairs
+from gatekeeper.core.auth.jwt.keys import generate as generate_signing_key
 from gatekeeper.core.directory.authority import Authority
 from gatekeeper.core.memory.draft import SYSTEM, Draft
 from gatekeeper.core.memory.state import State
@@ -34,9 +35,7 @@ class Hint(Struct, frozen=True):
 
 def generate() -> IdTokenKey:
     """Slow: call it off the event loop."""
-    pem = key_pairs.generate_pem(ALGORITHM)
-    key_id = key_pairs.thumbprint(_private(pem).public_key(), ALGORITHM)
-    return IdTokenKey(id=key_id, algorithm=ALGORITHM, secret=pem, created_at=time.time())
+    return IdTokenKey(**asdict(generate_signing_key(ALGORITHM)))
 
 
 @lru_cache(8)

@@ -64,6 +64,11 @@ class Plan(Struct):
     held_back: bool = False  # `Options.give_back` would add more
     digest: str = ""  # the same for two plans that store the same
 
+    @property
+    def added_to(self) -> list[Entry]:
+        """Those who were here already, and are given more."""
+        return [entry for entry in self.entries if entry.changes and not entry.is_new]
+
 
 PasswordCheck = Callable[[str, User], None]
 
@@ -110,7 +115,7 @@ class Planner:
             if entry.is_new and by_line[entry.rows[0]] not in ("", "user", users.kind_of(entry.user))
         ]
         new = [entry.user.username for entry in plan.entries if entry.is_new]
-        grown = [entry.user.username for entry in plan.entries if entry.changes and not entry.is_new]
+        grown = [entry.user.username for entry in plan.added_to]
         plan.notes += _about(new if len(new) < len(plan.entries) else [], "New, or deleted earlier")
         plan.notes += _about(grown, "Here already, and given more")
         plan.notes += _about(unchanged, "Here already, and left unchanged")

@@ -1,18 +1,14 @@
 """/api/admin/services/ID/records/: whose each record is, and where."""
 
-from urllib.parse import urlencode
-
 from msgspec import UNSET, Struct, UnsetType
-from msgspec.structs import asdict
 
 from gatekeeper.core.errors import Invalid
 from gatekeeper.core.owners import ledger
 from gatekeeper.core.owners.admin.inventory import Inventory
 from gatekeeper.core.places import moving
 from gatekeeper.core.places.inventory import records_of
-from gatekeeper.handlers.api.admin import Limit, Offset
-from gatekeeper.handlers.api.base import ApiHandler, operation
-from gatekeeper.handlers.base import Access
+from gatekeeper.handlers.api.admin import AdminHandler, Limit, Offset
+from gatekeeper.handlers.api.base import operation
 
 
 class RecordQuery(Struct):
@@ -30,9 +26,7 @@ class RecordAssignment(Struct):
     place: str | UnsetType | None = UNSET  # "farm:UUID" or "parcel:UUID"; empty or null takes the place away
 
 
-class RecordsHandler(ApiHandler):
-    access = Access.ADMIN
-
+class RecordsHandler(AdminHandler):
     @operation(query=RecordQuery, answer=Inventory)
     async def get(self, service_id: str) -> None:
         """List the records that the service holds, with their owners: all of them, or a page if `limit` is given."""
@@ -42,8 +36,7 @@ class RecordsHandler(ApiHandler):
             self.gateway, self.actor, service_id, query.tenant_id, query.search, query.offset, limit
         )
         if limit and (end := query.offset + limit) < (found.count or 0):
-            following = {name: value for name, value in (asdict(query) | {"offset": end}).items() if value}
-            found.next = f"{self.public_url}/api/admin/services/{service_id}/records/?{urlencode(following)}"
+            found.next = self.next_page(query, offset=end).replace("{id}", service_id)
         self.reply(found)
 
     @operation(body=RecordAssignment, statuses=(204,))

@@ -22,7 +22,7 @@ _ORDERS = [
 def values(page: PageHandler, sheet: Sheet, plan: Plan, options: Options) -> dict[str, Any]:
     """For console/import_preview.html."""
     new = sum(entry.is_new for entry in plan.entries)
-    changed = sum(bool(entry.changes) for entry in plan.entries if not entry.is_new)
+    changed = len(plan.added_to)
     summary = f"Creates {counted(new, 'tenant admin' if options.tenant_admins else 'user')}"
     summary += f" and {counted(plan.grants, 'grant')}." + f" Adds to {counted(changed, 'user')}." * bool(changed)
     return {

@@ -116,7 +116,7 @@ class ImportPage(FormPage):
         plan = outcome.plan
         what = counted(len(outcome.created), "user") + f" and {counted(plan.grants, 'grant')}" * bool(plan.grants)
         summary = f"The file is good: it would create {what}." if dry_run else f"Created {what}."
-        if changed := sum(bool(entry.changes) for entry in plan.entries if not entry.is_new):
+        if changed := len(plan.added_to):
             summary += f" It adds to {counted(changed, 'user')} from before."
         summary = f"{summary} {password_links.mailing(len(outcome.mails))}".strip()
         if outcome.secrets:
