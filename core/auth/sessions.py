@@ -168,7 +168,7 @@ def require_live(draft: Draft, session: Session) -> None:
         raise Invalid(Text("Your session had ended, so that was not done. Sign in, and try again."))
 
 
-def succeed(draft: Draft, old: Session, new: Session) -> None:
+def move_authorizations(draft: Draft, old: Session, new: Session) -> None:
     """A user has signed in once more in one browser, as for one application's sake. The others keep their tokens."""
     if old.user_id == new.user_id:
         for authorization in draft.authorizations.where(user_id=old.user_id):

@@ -242,7 +242,7 @@ async def restore(store: Store, backup: Backup, replace: bool, has_default_tenan
     Audit entries that the store has already are kept, and so are its newer owners.
     """
 
-    def succeed(replaced: Sequence[Record]) -> CarryOver:
+    def merge(replaced: Sequence[Record]) -> CarryOver:
         carry_over = CarryOver(backup.records, replaced, goes_on)
         if backup.created_at:
             carry_over.doubt_since(backup.created_at, has_default_tenant)
@@ -257,7 +257,7 @@ async def restore(store: Store, backup: Backup, replace: bool, has_default_tenan
         while len(part := list(itertools.islice(trail, ENTRIES_AT_ONCE))) == ENTRIES_AT_ONCE:
             await store.commit(Batch(audit=part), 0, ())
         part += [*newest, entries.entry(COMMAND_LINE, "change", "store.restored", detail=str(contents))]
-        restored = await _replace_records(store, succeed, part, replace)
+        restored = await _replace_records(store, merge, part, replace)
         await store.finish_commits()
     except UnavailableError as error:
         raise UnavailableError(f"{error} The restore is not finished. Run it again.") from error
@@ -278,11 +278,11 @@ async def _discardable(store: Store, replace: bool) -> Changes:
 
 
 async def _replace_records(
-    store: Store, succeed: Callable[[Sequence[Record]], CarryOver], audit: list[AuditEntry], replace: bool
+    store: Store, merge: Callable[[Sequence[Record]], CarryOver], audit: list[AuditEntry], replace: bool
 ) -> CarryOver:
     for _ in range(RESTORE_ATTEMPTS):
         present = await _discardable(store, replace)
-        restored = succeed(present.puts)
+        restored = merge(present.puts)
         deletes = [(record.kind, record.id) for record in present.puts if not restored.has(type(record), record.id)]
         try:
             await store.commit(Batch(restored.records, deletes, audit), present.revision, records.KINDS)

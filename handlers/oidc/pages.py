@@ -41,7 +41,7 @@ class AuthorizePage(ClientPage):
         return self.request.body_arguments if self.request.method == "POST" else self.request.query_arguments
 
     async def get(self) -> None:
-        client, self._redirect_uri = requests.addressee(self.view, self._arguments)
+        client, self._redirect_uri = requests.client_and_redirect(self.view, self._arguments)
         self.service_code = client.code
         if self.request.method == "POST" and self.session is None:
             self.repeat_as_get()
@@ -73,7 +73,7 @@ class AuthorizePage(ClientPage):
                     self.actor, authorizations.issue_code, login, request, session.id
                 )
             except Forbidden as refusal:
-                self._turn_away(request, refusal)
+                self._deny(request, refusal)
             else:
                 self._answer({"code": code})
 
@@ -81,7 +81,7 @@ class AuthorizePage(ClientPage):
         login = "/login/?prompt=login" if self.session or request.minds_age else "/login/"
         return with_next(login, request.path_after_sign_in(self.session))
 
-    def _turn_away(self, request: SignInRequest, refusal: Forbidden) -> None:
+    def _deny(self, request: SignInRequest, refusal: Forbidden) -> None:
         """The reason is shown here: an application would show a code, or send the user straight back."""
         denied = OAuthError("access_denied", "The user may not use this application.", 403, refusal.message)
         if request.is_silent:
@@ -136,8 +136,8 @@ class EndSessionPage(ClientPage, LogoutPage):
             self.allow_leaving(request.leads_to)
             self.render("logout.html")
 
-    def lead_on(self) -> None:
+    def redirect_afterwards(self) -> None:
         if address := self._request().leads_to:
             self.redirect(address, status=303)
         else:
-            super().lead_on()
+            super().redirect_afterwards()

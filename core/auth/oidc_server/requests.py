@@ -84,7 +84,7 @@ def _unknown(parameter: str) -> Invalid:
     return wrongly_set_up(Text("This gateway does not know its {parameter}.", parameter=parameter))
 
 
-def addressee(view: View, arguments: Arguments) -> tuple[Service, str]:
+def client_and_redirect(view: View, arguments: Arguments) -> tuple[Service, str]:
     """The client, and the address at which it is answered. Without both, the browser is sent nowhere."""
     client = clients.find(view, protocol.single(arguments, "client_id"))
     if client is None:
@@ -96,7 +96,7 @@ def addressee(view: View, arguments: Arguments) -> tuple[Service, str]:
 
 
 def for_sign_in(view: View, id_tokens: IdTokens, arguments: Arguments) -> SignInRequest:
-    client, redirect_uri = addressee(view, arguments)
+    client, redirect_uri = client_and_redirect(view, arguments)
     parameters = protocol.read(arguments)
     _require_code_flow(parameters)
     _require_pkce(parameters, clients.is_public(view, client))

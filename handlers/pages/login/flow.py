@@ -35,7 +35,7 @@ class BeginsSession(FormPage):
         note_language(draft, user.id, self.own_language)
         secret = self.gateway.sessions.begin_in_browser(draft, user, self.request.headers.get("User-Agent", ""))
         for old in replaced:
-            sessions.succeed(draft, old, draft.sessions[digest(secret)])
+            sessions.move_authorizations(draft, old, draft.sessions[digest(secret)])
         return user, secret
 
 

@@ -112,7 +112,7 @@ class ProviderCallback(ProviderStep):
         session_id = self.session.id if self.session else ""
         challenge = self._challenge = await state.change(self.actor, challenges.spend, secret, session_id)
         if self.asked("error") or not self.asked("code"):
-            await self._turned_away(challenge)
+            await self._on_provider_error(challenge)
             return
         person = await _provider(self).person(secret, self.asked("code"), self.asked("iss"), self._is_enough)
         self._remembered = not person.has_proved_since(time.time() - RECENT_SECONDS)
@@ -142,7 +142,7 @@ class ProviderCallback(ProviderStep):
             return bool(person.email)  # for a link, which only shows it
         return identities.is_enough(self.view, self.gateway.settings.oidc, person)
 
-    async def _turned_away(self, challenge: Challenge) -> None:
+    async def _on_provider_error(self, challenge: Challenge) -> None:
         error = self.asked("error")
         if self.get_cookie(CHOOSE_COOKIE) == _ASKED and error != "access_denied" and not challenge.session_id:
             self.offer_choice_of_account()  # and so only once

@@ -83,9 +83,9 @@ class LogoutPage(PageHandler):
         apps_cookie.forget(self)
         self.keep_next("")
         self.offer_choice_of_account()
-        self.lead_on()
+        self.redirect_afterwards()
 
-    def lead_on(self) -> None:
+    def redirect_afterwards(self) -> None:
         path = self.onward(self.afterwards.partition("?")[0]) if self.asked_next else self.afterwards
         self.go(path, Text("You are signed out.") if self.session else "")
 
