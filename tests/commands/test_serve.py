@@ -2,6 +2,7 @@ import asyncio
 import re
 import signal
 import socket
+import sys
 
 import pytest
 from tornado.web import Application, RequestHandler
@@ -9,7 +10,7 @@ from tornado.web import Application, RequestHandler
 from tests.support import http
 from tests.support.gateways import PASSWORD
 from tests.support.http import Client, eventually
-from tests.support.processes import Served, is_listening, run
+from tests.support.processes import ROOT, Served, is_listening, run
 
 ADMIN = {"SUPERUSER_USERNAME": "root", "SUPERUSER_PASSWORD": PASSWORD}
 
@@ -49,6 +50,24 @@ async def test_a_weak_key_or_password_gets_a_warning(tmp_path):
         await signed_in(served, "root")
     assert "JWT_SIGNING_KEY is short" in served.output()
     assert "SUPERUSER_PASSWORD is weak" in served.output()
+
+
+def test_the_start_loads_no_part_that_an_install_may_never_use():
+    script = (
+        "import sys; from gatekeeper.commands import serve, user, keys; print(*sys.modules);"
+        "from gatekeeper.core.auth.common_passwords import _listed; print(_listed.cache_info().currsize)"
+    )
+    *modules, password_lists = run(ROOT, "-c", script, command=[sys.executable]).stdout.split()
+    loaded = {name.removeprefix("gatekeeper.") for name in modules}
+    assert {"commands.serve", "handlers.proxy.handler", "handlers.optional_routes"} <= loaded
+    assert not loaded & {
+        *("handlers.routes", "handlers.pages.base", "handlers.api.admin"),
+        *("webauthn", "handlers.pages.login.passkeys"),
+        *("requests", "core.https.renewal"),
+        *("aiosmtplib", "email.policy"),
+    }
+    assert {name for name in loaded if "oidc" in name} == {"core.auth.oidc_server", "core.auth.oidc_server.clients"}
+    assert password_lists == "0"
 
 
 def test_mistakes_stop_it_before_anything_is_made(tmp_path):

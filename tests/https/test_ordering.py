@@ -4,7 +4,6 @@ import asyncio
 import http.client
 import re
 import signal
-import sys
 import time
 from contextlib import closing
 
@@ -81,12 +80,6 @@ def test_one_command_serves_https_and_a_restored_store_orders_nothing(pebble, tm
         assert served(pebble, port, name) == number
     assert pebble.orders == before + 1
     assert "gatekeeper.core.https.renewal" in second.output() and "acme" not in second.output()
-
-
-def test_a_gateway_with_no_domain_loads_nothing_for_it():
-    script = "import sys, gatekeeper.commands.serve; print(*sys.modules)"
-    loaded = set(processes.run(processes.ROOT, "-c", script, command=[sys.executable]).stdout.split())
-    assert "gatekeeper.commands.serve" in loaded and not loaded & {"requests", "gatekeeper.core.https.renewal"}
 
 
 @on_both_stores

@@ -4,7 +4,6 @@ import asyncio
 import base64
 import quopri
 import re
-import sys
 from contextlib import AsyncExitStack
 
 import pytest
@@ -14,7 +13,7 @@ from gatekeeper.core.mail import letters, mailer, unsent
 from gatekeeper.core.settings import mail_url
 from gatekeeper.stores.records import Tenant
 from tests.mail.conftest import trail
-from tests.support import gateways, processes
+from tests.support import gateways
 from tests.support.mail_server import MAIL_PASSWORD, PUBLIC_URL, MailServer, path_in
 
 LINK = f"{PUBLIC_URL}/invitation/?token={'s3cret' * 8}"
@@ -206,15 +205,6 @@ async def test_what_a_crash_left_counts_as_failed_after_an_hour(start):
     [mail] = running.view.unsent_mails
     assert unsent.error_of(mail) == ""
     assert unsent.error_of(replace(mail, queued_at=mail.queued_at - 3601)) == unsent.STOPPED
-
-
-def test_a_gateway_that_sends_no_mail_loads_neither_the_client_nor_the_list_of_passwords(tmp_path):
-    script = (
-        f"import sys; sys.path.insert(0, {str(processes.ROOT)!r}); import gatekeeper.commands.serve;"
-        "from gatekeeper.core.auth.common_passwords import _listed;"
-        "print({'aiosmtplib', 'email.policy'} & set(sys.modules), _listed.cache_info().currsize)"
-    )
-    assert processes.run(tmp_path, "-c", script, command=(sys.executable,)).stdout == "set() 0\n"
 
 
 async def test_a_letter_that_has_waited_too_long_is_not_sent(tmp_path, cleanup, start, monkeypatch):

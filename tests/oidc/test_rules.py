@@ -1,6 +1,5 @@
 """Who gets in, who may set a client up, and what its tokens and keys are good for."""
 
-import sys
 import time
 
 import jwt
@@ -13,7 +12,6 @@ from gatekeeper.stores.interface import AuditQuery
 from tests.handlers.pages.visitor import signed_in
 from tests.oidc.client import CALLBACK, Application, error_of, set_up
 from tests.oidc.test_protocol import INVALID_GRANT, INVALID_TOKEN, alter
-from tests.support import processes
 from tests.support.providers import query_of
 
 
@@ -166,10 +164,3 @@ async def test_the_key_rotates_by_itself_and_by_command(wiki, command):
     await command("keys", "rotate", JWT_SIGNING_KEY="")
     (_, *others), signer = await keys()
     assert (others, signer) == ([third], third)
-
-
-def test_its_code_is_not_loaded_with_the_rest():
-    script = "import sys, gatekeeper.commands.serve, gatekeeper.commands.keys; print(*sys.modules)"
-    loaded = processes.run(processes.ROOT, "-c", script, command=[sys.executable]).stdout.split()
-    package = "gatekeeper.core.auth.oidc_server"
-    assert sorted(name for name in loaded if "oidc" in name) == [package, f"{package}.clients"]

@@ -1,8 +1,6 @@
 """What holds for every route under /api/. The route table drives these tests, so a new route is covered."""
 
 import json
-import subprocess
-import sys
 
 import msgspec
 import pytest
@@ -56,13 +54,6 @@ async def test_a_route_that_does_not_declare_its_access_stops_start_up(world):
 
     with pytest.raises(TypeError, match="Forgetful"):
         Application(world.gateway, None, [routes.Route("/api/forgetful/", Forgetful)])
-
-
-def test_the_start_loads_neither_pages_nor_the_admin_api():
-    script = "import sys, gatekeeper.commands.serve; print(*sys.modules)"
-    loaded = set(subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout.split())
-    wanted = {f"gatekeeper.handlers.{name}" for name in ("proxy.handler", "routes", "pages.base", "api.admin")}
-    assert loaded & wanted == {"gatekeeper.handlers.proxy.handler"}
 
 
 async def test_errors_are_json(world):

@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import sys
 import time
 
 import pyotp
@@ -76,17 +75,6 @@ async def test_they_are_off_until_they_are_set_up(make_world):
     assert [(await visitor.post(path)).status for path in (NEW, "/login/passkey/options/")] == [404, 404]
     for path in ("/account/", "/login/?prompt=login"):
         assert b"passkey" not in (await visitor.get(path)).body.lower()
-
-
-def test_their_code_and_the_providers_is_not_loaded_with_the_rest():
-    script = "import sys, gatekeeper.commands.serve, gatekeeper.commands.user; print(*sys.modules)"
-    loaded = set(processes.run(processes.ROOT, "-c", script, command=[sys.executable]).stdout.split())
-    assert "gatekeeper.handlers.optional_routes" in loaded
-    assert not loaded & {
-        "webauthn",
-        "gatekeeper.handlers.pages.login.passkeys",
-        "gatekeeper.core.auth.oidc_client.provider",
-    }
 
 
 @pytest.mark.parametrize(
