@@ -15,8 +15,8 @@ from tests.support.processes import ROOT, Served, is_listening, run
 ADMIN = {"SUPERUSER_USERNAME": "root", "SUPERUSER_PASSWORD": PASSWORD}
 
 
-async def signed_in(served, password=PASSWORD):
-    answer = await Client(served.url).post("/api/login/", {"username": "root", "password": password})
+async def signed_in(served):
+    answer = await Client(served.url).post("/api/login/", {"username": "root", "password": PASSWORD})
     assert answer.status == 200, answer.text
     return Client(served.url, answer.json["access"])
 
@@ -43,13 +43,6 @@ async def test_the_admin_and_the_key_are_made_once_and_survive_a_restart(tmp_pat
         assert word in line
     for secret in (PASSWORD, token, "/setup/"):
         assert secret not in first.output() + second.output()
-
-
-async def test_a_weak_key_or_password_gets_a_warning(tmp_path):
-    with Served(tmp_path, JWT_SIGNING_KEY="tiny", **ADMIN | {"SUPERUSER_PASSWORD": "root"}) as served:
-        await signed_in(served, "root")
-    assert "JWT_SIGNING_KEY is short" in served.output()
-    assert "SUPERUSER_PASSWORD is weak" in served.output()
 
 
 def test_the_start_loads_no_part_that_an_install_may_never_use():

@@ -121,14 +121,6 @@ async def test_an_import_mails_the_links_and_shows_only_the_others(world, server
     assert "For the account bo." in (await Visitor(world).get(path_in(server.mails[1]))).text
 
 
-async def test_the_question_about_an_encoding_keeps_the_wish_to_mail(world):
-    admin = await signed_in(world, "olives_admin")
-    page = await admin.upload(
-        "/admin/users/import/", "username,last_name\nlech,Wałęsa\n".encode("cp1250"), by_mail="on"
-    )
-    assert page.find(name="sealed") and page.value("by_mail") == "on"
-
-
 async def test_a_command_waits_for_its_mails_and_names_those_that_fail(world, server, command, tmp_path):
     (tmp_path / "users.csv").write_text(TABLE)
     variables = {

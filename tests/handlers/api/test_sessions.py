@@ -173,10 +173,10 @@ async def test_a_good_signature_is_not_enough(world):
     assert await status_of(world, resigned(pair.access, jti="another")) == 200
 
 
-async def test_a_remembered_token_still_expires(world):
+async def test_a_remembered_token_still_expires(world, skip_ahead):
     token = resigned((await world.tokens("viewer")).access, exp=time.time() + 2)
     assert await status_of(world, token) == 200
-    await asyncio.sleep(2)
+    skip_ahead(2)
     assert await status_of(world, token) == 401
 
 

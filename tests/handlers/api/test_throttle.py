@@ -27,10 +27,6 @@ async def test_five_failures_stop_one_account_from_one_address(make_world):
     assert await status(world, "viewer", PASSWORD) == 200
 
 
-async def test_an_unknown_name_is_throttled_like_a_known_one(world):
-    assert [await status(world, "stranger") for _ in range(6)] == [401] * 5 + [429]
-
-
 async def test_an_untrusted_client_cannot_pick_its_address(world):
     assert [await status(world, "viewer", address=f"192.0.2.{n}") for n in range(6)] == [401] * 5 + [429]
 

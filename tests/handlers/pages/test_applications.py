@@ -32,7 +32,8 @@ async def test_it_links_to_just_what_the_user_may_open(make_world):
 async def test_someone_who_is_signed_in_goes_on_to_a_target_with_one_click(make_world):
     world = await make_world(login={"targets": TARGETS, "require_otp_for_admins": True})
     viewer, path = await signed_in(world, "viewer"), "/login/?next=FarmCalendar"
-    assert (await viewer.get(path)).find("button", text="Continue as viewer")
+    page = await viewer.get(path)
+    assert (page.status, page.location) == (200, None) and page.find("button", text="Continue as viewer")
     assert await handed_over(world, await viewer.post(path, **CONTINUE)) == "viewer"
     others = [Visitor(world), await signed_in(world, "nobody"), await signed_in(world, "admin")]
     before = set(world.view.sessions)

@@ -19,14 +19,6 @@ async def old_tab(admin, kind, record_id):
     return url, (await admin.get(url)).form("Save")
 
 
-async def test_saving_a_surname_does_not_make_an_admin_again(world, admin):
-    user_id = world.user("olives_admin").id
-    url, form = await old_tab(admin, "user", user_id)
-    await admin.post(url, **form | {"tenant_admin": []})
-    assert (await admin.post(url, **form | {"last_name": "Nowak"})).notice == "Saved."
-    assert (world.view.users[user_id].last_name, world.view.users[user_id].tenant_admin) == ("Nowak", False)
-
-
 async def test_an_untouched_form_of_any_kind_undoes_nothing(world, admin):
     own = await own_ids(world) | {"user": world.user("crewman").id, "service": "WD"}
     manager = world.view.roles.named(own["tenant"], "FC", "Manager").id

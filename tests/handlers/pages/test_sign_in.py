@@ -80,12 +80,6 @@ async def test_a_login_target_gets_working_tokens_and_the_browser_no_cookie(make
     assert query["access_token"][0] not in world.log()
 
 
-async def test_a_session_cookie_alone_hands_no_tokens_to_a_target(make_world):
-    world = await make_world(login=TARGETS)
-    page = await (await signed_in(world, "viewer")).get("/login/?next=FarmCalendar")
-    assert (page.status, page.location) == (200, None)
-
-
 async def test_next_never_leads_to_another_site(make_world):
     world = await make_world(login=TARGETS, server={"public_url": "http://gate.example.org/auth"})
     visitor = Visitor(world)
