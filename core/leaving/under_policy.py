@@ -77,6 +77,11 @@ class PolicyRecords(TenantRecords):
         has_left = record is None and collection.fingerprint and self._policy.list_of(collection)
         return not has_left and self._is_own(collection, record_id, record)
 
+    async def _is_own_now(self, lists: ServiceClient, collection: Collection, record_id: str) -> bool:
+        """The service is asked anew: its list may be minutes old."""
+        records = await lists.by_ids(collection, [record_id]) if collection.fingerprint else {}
+        return self._is_still_own(collection, record_id, records.get(record_id))
+
     async def _listed(self, lists: ServiceClient, collection: Collection) -> tuple[Records, bool]:
         """The objects that hold the ids, and whether those are all. With no list, the tenant's are read one by one."""
         if self._policy.list_of(collection) is None:
@@ -244,6 +249,8 @@ class PolicyRecords(TenantRecords):
             reason = "" if reply.status == 200 else refusal_in(reply.status, f"GET {read.path}")
             if not (reason or read.file or documents.opening(reply.body or b"{") in (b"{", b"[")):
                 reason = "The service's answer is no JSON."
+            if not (reason or await self._is_own_now(lists, collection, record_id)):
+                reason = CHANGED_HANDS
         except BadGateway as error:
             if error.code != "answer_too_large":
                 raise
@@ -258,11 +265,11 @@ class PolicyRecords(TenantRecords):
             if rule is None or not self._owned(collection):
                 continue
             async with self._lists() as lists:
-                listed, _ = await self._listed(lists, collection)
+                await self._listed(lists, collection)  # which brings the owners up to date
                 owners = {one: self._owner(collection, one) for one in self._owned(collection)}
                 sent = set()
                 for record_id in (one for one in ids if not self.why_it_stays((collection.name, one))):
-                    if reason := await self._delete(lists, rule, collection, record_id, listed, confirm):
+                    if reason := await self._delete(lists, rule, collection, record_id, confirm):
                         self.keep((collection.name, record_id), reason)
                     else:
                         sent.add(record_id)
@@ -270,19 +277,13 @@ class PolicyRecords(TenantRecords):
                 await self._forget_deleted(lists, collection, owners, sent)
 
     async def _delete(
-        self,
-        lists: ServiceClient,
-        rule: Rule,
-        collection: Collection,
-        record_id: str,
-        listed: Records,
-        confirm: Callable[[], object],
+        self, lists: ServiceClient, rule: Rule, collection: Collection, record_id: str, confirm: Callable[[], object]
     ) -> str:
         """Why not, or nothing. The tenant's own children of it have been deleted by now."""
         for child in self._policy.children_of(collection):
             if await lists.of(child, record_id):
                 return IN_USE
-        if not self._is_still_own(collection, record_id, listed.get(record_id)):
+        if not await self._is_own_now(lists, collection, record_id):
             return CHANGED_HANDS
         confirm()
         status = (await self._ask(lists, rule, collection, record_id)).status

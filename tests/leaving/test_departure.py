@@ -198,9 +198,9 @@ async def test_a_number_that_passes_to_another_tenant_meanwhile_is_neither_downl
     irrigation, pdm = [await Behind.start(world, name, cleanup) for name in ("irrigation", "pdm")]
     olives, units = await pdm.as_("olives_admin"), pdm.service.units
     await (await irrigation.as_("olives_admin")).post("dataset/", ROWS)  # which is deleted before any unit
-    for number in range(5):
+    for number in range(6):
         await olives.post("unit/", {"name": f"olives {number}", "symbol": "u"})
-    in_download, unchanged, with_owner, without_owner, after_the_list = list(units)[-5:]
+    in_download, unchanged, with_owner, without_owner, after_the_list, while_listed = list(units)[-6:]
     departure = await Departure.prepare(world)
     await departure.set_active(False)
 
@@ -214,7 +214,7 @@ async def test_a_number_that_passes_to_another_tenant_meanwhile_is_neither_downl
     reuse(in_download)
     gate.open()
     files = await download
-    assert "bees" not in "".join(files.values()) and len(json.loads(files["PDM/unit.json"])) == 4
+    assert "bees" not in "".join(files.values()) and len(json.loads(files["PDM/unit.json"])) == 5
 
     before_the_list, first_delete = irrigation.service.hold("DELETE"), pdm.service.hold("DELETE")
     deletion = asyncio.ensure_future(departure.delete())
@@ -225,9 +225,29 @@ async def test_a_number_that_passes_to_another_tenant_meanwhile_is_neither_downl
     before_the_list.open()
     await first_delete.reached.wait()
     reuse(after_the_list)
+    reuse(while_listed)
     first_delete.open()
 
     stays = {int(one["id"]): one["reason"] for one in (await deletion).json["staying"]}
-    assert stays == dict.fromkeys((with_owner, without_owner, after_the_list), "It is no longer this tenant's.")
+    assert stays == dict.fromkeys(
+        (with_owner, without_owner, after_the_list, while_listed), "It is no longer this tenant's."
+    )
     assert [json.loads(one.body)["id"] for one in pdm.service.writes if one.method == "DELETE"] == [unchanged]
     assert units.keys() == {pdm.service.celsius, in_download, *stays}
+
+
+async def test_a_number_that_passes_on_between_its_list_and_its_read_is_not_downloaded(world, cleanup):
+    behind = await Behind.start(world, "irrigation", cleanup)
+    olives, locations, answer = await behind.as_("olives_admin"), behind.service.locations, behind.service.answer
+    for latitude in (11, 12):
+        await olives.post("location/parcel-wkt/", {"coordinates": f"POINT (40 {latitude})"})
+    first, second = locations
+
+    def pass_on_then_answer(request):
+        if request.path.endswith(f"location/{second}/"):
+            locations[second] |= {"latitude": 77.5, "longitude": 77.5}
+        return answer(request)
+
+    behind.service.answer = pass_on_then_answer
+    files = await (await Departure.prepare(world)).download()
+    assert [one["id"] for one in json.loads(files["IRM/location.json"])] == [str(first)]
