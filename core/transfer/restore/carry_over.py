@@ -107,6 +107,11 @@ class CarryOver:
         saved = {one.id: one for one in self._held.get(Service.kind, {}).values() if isinstance(one, Service)}
         return [(one, saved.get(one.id)) for one in self._replaced if isinstance(one, Service)]
 
+    def tenants(self) -> list[tuple[Tenant, Tenant | None]]:
+        """Likewise."""
+        saved = {one.id: one for one in self._held.get(Tenant.kind, {}).values() if isinstance(one, Tenant)}
+        return [(one, saved.get(one.id)) for one in self._replaced if isinstance(one, Tenant)]
+
     def _consider(self, record: Record) -> None:
         match record:
             case Owner() | Seeding() if not self.has(Service, service_id := _service_of(record)):

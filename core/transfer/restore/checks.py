@@ -40,6 +40,12 @@ def _services(restored: CarryOver) -> Iterator[str]:
             yield f"In the backup, tenants share their materials in {now.name}. Make them private again."
 
 
+def _tenants(restored: CarryOver) -> Iterator[str]:
+    for before, now in restored.tenants():
+        if now and before.farms_apart and not now.farms_apart:
+            yield f"In the backup, the members of {now.name} see each other's records. Keep its farms apart again."
+
+
 def _records_since(restored: CarryOver) -> Iterator[str]:
     for service in () if restored.is_later else restored.saved_services():
         if service.policy:
@@ -78,6 +84,7 @@ CHECKS: list[Callable[[CarryOver], Iterator[str]]] = [
     _erased,
     _kept_owners,
     _services,
+    _tenants,
     _records_since,
     _doubts,
     _clients,

@@ -32,11 +32,21 @@ async def test_the_later_stores_owners_count(store_url, tmp_path):
         await put(store, A, B, replace(NOTES, policy=""), MAPS, same, passed_on, deleted, of_maps, audit=[entry("1")])
         await backup.write(store, tmp_path / "saved")
         gone = [(one.kind, one.id) for one in (deleted, MAPS, of_maps)]
-        await put(store, *newer, NOTES, added, owner(1, A, added), deletes=gone, audit=[entry("2")])
+        await put(
+            store,
+            *newer,
+            NOTES,
+            replace(A, farms_apart=True),
+            added,
+            owner(1, A, added),
+            deletes=gone,
+            audit=[entry("2")],
+        )
         said = "\n".join((await backup.restore(store, backup.read(tmp_path / "saved"), True)).to_review)
         assert await held(store) == {A, B, replace(NOTES, policy=""), MAPS, same, of_maps, *newer}
     for words in ("the backup's: 3.", "backup lacks: 1.", "since the backup: 1.", "lacks added", "of notes is off"):
         assert words in said
+    assert said.count("Keep its farms apart again") == 1
 
 
 @on_both_stores
