@@ -1,12 +1,20 @@
 """The protections that an install has yet to turn on."""
 
+from collections import Counter
 from collections.abc import Iterator
 
+from gatekeeper.core.access.open_routes import undescribed
 from gatekeeper.core.auth.jwt.keys import is_shared
 from gatekeeper.core.directory.authority import Authority
+from gatekeeper.core.directory.services import FARM_CALENDAR
+from gatekeeper.core.gateway import Gateway
+from gatekeeper.core.memory.view import View
 from gatekeeper.core.operations.warnings import SetupWarning, about_farms, about_materials, setup_warnings
+from gatekeeper.core.places import placeable
+from gatekeeper.core.policies import reading
 from gatekeeper.core.settings.checks import is_protected
 from gatekeeper.core.settings.schema import Settings
+from gatekeeper.stores.records import Service
 
 
 def visible_warnings(authority: Authority, settings: Settings) -> list[SetupWarning]:
@@ -17,6 +25,31 @@ def visible_warnings(authority: Authority, settings: Settings) -> list[SetupWarn
 def needed(authority: Authority, settings: Settings) -> list[SetupWarning]:
     """While these are off, people can reach what is not theirs."""
     return [warning for warning in visible_warnings(authority, settings) if warning.effect]
+
+
+async def left_open(gateway: Gateway, authority: Authority) -> list[SetupWarning]:
+    """What passes by a wall that is on. Only an admin can tell whether that is meant."""
+    view = authority.view
+    services = sorted((one for one in authority.visible(view.services) if one.active), key=lambda one: one.name)
+    found = [one for service in services if authority.platform for one in _unfiltered(view, service)]
+    tenants = {one.id: one for one in authority.visible(view.tenants) if one.active and one.farms_apart}
+    counts = Counter[str]()
+    for batch in await placeable.batches_of(gateway, services, list(tenants), lambda item: item.is_from_before):
+        counts[batch.sample.owner.tenant_id or ""] += len(batch.ids)
+    for tenant_id, count in counts.items():
+        text = f"Older records that all members of {tenants[tenant_id].name} see, until they have a place: {count:,}."
+        found.append(SetupWarning(text, "Move them", f"/admin/records/?tenant={tenant_id}&where=none"))
+    return found
+
+
+def _unfiltered(view: View, service: Service) -> Iterator[SetupWarning]:
+    if allowed := [f"{one.method} {one.endpoint}" for one in undescribed(view, service) if one.allowed]:
+        text = f"These routes of {service.name} are allowed, and pass unfiltered: {', '.join(allowed)}."
+        yield SetupWarning(text, "See the policy", f"/admin/services/{service.id}/policy/")
+    has_no_wall = not (service.policy or reading.shipped_for(service) or service.id == FARM_CALENDAR)
+    if has_no_wall and view.routes.where(service_id=service.id):
+        text = f"{service.name} has no policy, so all who may use it reach the same records."
+        yield SetupWarning(text, "See the service", f"/admin/services/{service.id}/")
 
 
 def optional(authority: Authority, settings: Settings) -> Iterator[SetupWarning]:

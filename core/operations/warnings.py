@@ -69,6 +69,11 @@ def setup_warnings(view: View, settings: Settings) -> Iterator[SetupWarning]:
     if len(view.tenants) > 1:
         yield from about_materials(view)
     is_shared = len(view.tenants) > 1 or any(tenant.farms_apart for tenant in view.tenants)
+    calendar = view.services.get(FARM_CALENDAR)
+    if is_shared and calendar and calendar.active and calendar.access != "scoped":
+        text = f"Tenants and farms are not kept apart in {calendar.name}: its access is not scoped."
+        effect = "Users see and change only the farms and parcels that their grants cover."
+        yield SetupWarning(text, "See the service", f"/admin/services/{calendar.id}/", effect)
     if is_shared and settings.login.hand_over != "admins" and calendar_targets(settings.login):
         yield SetupWarning(
             "Users are handed over to FarmCalendar's own pages, which show and change everyone's records.",

@@ -39,6 +39,11 @@ class Item(Struct, frozen=True, gc=False):
     def name(self) -> str:
         return tags.bare(self.id)
 
+    @property
+    def is_from_before(self) -> bool:
+        """A farm's record that all of its tenant's members see, since it is older than `farms_apart`."""
+        return self.sort == "farm" and not (self.owner.maker_id or self.owner.place or self.owner.user_id)
+
 
 class Batch(Struct, frozen=True, gc=False):
     """Records whose owners are alike. `sample` is one of them."""

@@ -93,6 +93,24 @@ async def test_a_protection_is_listed_with_its_setting_until_that_is_set(world):
     assert list(protections.optional(Authority(world.view, SYSTEM), settings)) == []
 
 
+async def test_what_passes_by_a_wall_that_is_on_is_listed_with_the_protections(world, irrigation):
+    async def listed(name="admin"):
+        page = await (await signed_in(world, name)).get("/admin/protections/")
+        texts = ("olives see, until they have a place: 1.", "unfiltered: GET api/v1/export/.", "is not scoped")
+        return [words in page.text.replace("Olive growers", "olives") for words in (*texts, "has no policy")]
+
+    await (await irrigation.as_("editor")).post("dataset/", [{"dataset_id": "soil", "date": "2026-05-01"}])
+    await world.register(irrigation.url, "irrigation", [("api/v1/export/", ["GET"])])
+    assert await listed() == [False] * 4
+
+    await world.keep_farms_apart()
+    await world.change(services.update, "IRM", {"allowed_routes": ("GET api/v1/export",)})
+    await world.change(services.update, "FC", {"access": "open"})
+    await world.register(irrigation.url, "hives", [("frames/", ["GET"])])
+    assert await listed() == [True] * 4
+    assert (await listed("olives_admin"), await listed("bees_admin")) == ([True, False, False, False], [False] * 4)
+
+
 async def test_one_that_takes_connections_but_hangs_is_found_with_no_users_request(make_world, cleanup):
     world = await make_world(proxy={"connect_seconds": 0.5})
     service, checks = await hives(world, cleanup), HealthChecks(world.gateway)

@@ -35,8 +35,7 @@ class _AboutRecords(ShowsRecords):
             return Cell(scopes.full_name(self.view, place), f"/admin/catalog/{place.id}/")
         if item.sort != "farm":
             return Cell("Reference data" if item.sort else "The whole tenant's", tone="plain")
-        is_from_before = not (item.owner.maker_id or item.owner.place or item.owner.user_id)
-        return Cell("No place", note="the whole tenant's" if is_from_before else "", tone="warn")
+        return Cell("No place", note="the whole tenant's" if item.is_from_before else "", tone="warn")
 
 
 class RecordsPage(_AboutRecords, MovingPage):

@@ -10,6 +10,5 @@ class ProtectionsPage(PageHandler):
 
     async def get(self) -> None:
         about = self.authority, self.gateway.settings
-        self.render(
-            "console/protections.html", needed=protections.needed(*about), optional=list(protections.optional(*about))
-        )
+        optional = [*await protections.left_open(self.gateway, self.authority), *protections.optional(*about)]
+        self.render("console/protections.html", needed=protections.needed(*about), optional=optional)
