@@ -93,7 +93,7 @@ async def serving(gateway: Gateway, request_log: Log, reload: asyncio.Event | No
     """Listen, and yield the port. On leaving, open requests get server.shutdown_seconds to finish."""
     settings = gateway.settings.server
     tls = _tls_context(settings)
-    sockets = _listen(settings.host, settings.port, "APP_HOST and APP_PORT")
+    sockets = _listen(settings.host, settings.port, "--port, or APP_HOST and APP_PORT")
     plain_sockets = _listen_without_tls(gateway.settings)
     for warning in await gateway.state.store.warnings():
         log.warning("%s", warning)
