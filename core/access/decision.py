@@ -41,6 +41,7 @@ class Target(Struct, frozen=True):
     used_by_others: bool = False  # records outside the owner's tenant name it, or may
     sort: Sort = ""  # only where its tenant keeps its farms apart. A farm's record has its place in the ids above
     maker_id: str | None = None  # None: it is from before, and so the whole tenant's unless it has a place
+    leaves_farm: bool = False  # a write takes it to another farm, for which a share is not enough
 
     @property
     def owner(self) -> str | None:
@@ -197,11 +198,11 @@ def _right_on(caller: Caller, rights: Rights, action: Action, target: Target) ->
 
 def _covering(rights: Rights, action: Action, target: Target) -> Right | None:
     tenant_id = target.tenant_id
-    return (
-        rights.on.get((action, tenant_id, "parcel", target.parcel_id))
-        or rights.on.get((action, tenant_id, "farm", target.farm_id))
-        or rights.on.get((action, tenant_id, "tenant", ""))
-    )
+    for scope_type, scope_id in (("parcel", target.parcel_id), ("farm", target.farm_id), ("tenant", "")):
+        right = rights.on.get((action, tenant_id, scope_type, scope_id))  # type: ignore[arg-type]
+        if right and not (right.share_id and target.leaves_farm):
+            return right
+    return None
 
 
 def _action_missing(action: Action, service: Service) -> Verdict:

@@ -112,5 +112,6 @@ class Judge(judge.Judge):
         if ownership and (ownership.maker_id or ownership.place):
             tenant = self._view.tenants.get(ownership.tenant_id)
             if tenant and tenant.farms_apart:
-                return "farm" if kind is Kind.LINKED else "reference", ownership.maker_id or placing.NOBODY
+                sort: Sort = "farm" if kind is Kind.LINKED else "reference"
+                return sort, placing.maker_of(ownership, sort)
         return "", None

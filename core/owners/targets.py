@@ -6,7 +6,7 @@ from gatekeeper.core.directory.guests import is_kept_apart
 from gatekeeper.core.memory.view import View
 from gatekeeper.core.policies import reading
 from gatekeeper.core.wall.placing import NOBODY as NOBODY
-from gatekeeper.core.wall.placing import place_in
+from gatekeeper.core.wall.placing import maker_of, place_in
 from gatekeeper.core.wall.placing import tenant_of as tenant_of
 from gatekeeper.stores.records import Farm, Owner, Parcel, Service, User
 
@@ -32,7 +32,7 @@ def target_of(view: View, service: Service, owner: Owner) -> Target:
     sort: Sort = collection.kind if collection else ""
     if sort == "farm" and (place := place_in(view, tenant.id, owner.place)):
         return at_place(view, service, place)
-    return Target(service, "owned", tenant.id, sort=sort, maker_id=owner.maker_id or (NOBODY if owner.place else None))
+    return Target(service, "owned", tenant.id, sort=sort, maker_id=maker_of(owner, sort))
 
 
 def at_place(view: View, service: Service, place: Farm | Parcel) -> Target:

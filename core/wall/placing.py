@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 
+from gatekeeper.core.access.decision import Sort
 from gatekeeper.core.directory import scopes
 from gatekeeper.core.directory.authority import is_offered
 from gatekeeper.core.directory.services import FARM_CALENDAR
@@ -9,7 +10,7 @@ from gatekeeper.core.errors import Forbidden, Hidden, Invalid
 from gatekeeper.core.memory.view import View
 from gatekeeper.core.policies import ids
 from gatekeeper.core.wall.judge import Judge
-from gatekeeper.stores.records import Farm, Owner, Parcel
+from gatekeeper.stores.records import Farm, Owner, Ownership, Parcel
 
 HEADER = "X-Gatekeeper-Place"
 NOBODY = "-"  # for a maker, where only a right on the whole tenant counts
@@ -25,9 +26,15 @@ def tenant_of(view: View, place: Farm | Parcel) -> str | None:
 
 
 def place_in(view: View, tenant_id: str, scope: str) -> Farm | Parcel | None:
-    """A record does not follow a farm that is sold or deleted. It is then as if it had never had a place."""
+    """A deleted parcel's records are its farm's. They do not follow a farm that is sold or deleted."""
     place = scopes.place_at(view, scope)
+    place = scopes.farm_of(view, place) if place and place.gone else place
     return place if place is not None and tenant_of(view, place) == tenant_id else None
+
+
+def maker_of(owner: Owner | Ownership, sort: Sort) -> str | None:
+    """For `decide`. A farm's record that has had a place never returns to its maker, whose right there may be gone."""
+    return NOBODY if owner.place and (sort == "farm" or not owner.maker_id) else owner.maker_id
 
 
 async def asked_for(judge: Judge, asked: str) -> Farm | Parcel:

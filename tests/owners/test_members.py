@@ -224,7 +224,22 @@ async def test_a_service_with_roles_needs_one_from_the_records_tenant(world, irr
 async def test_a_record_does_not_follow_a_farm_that_is_sold(world, irrigation):
     await (await irrigation.as_("editor")).post("dataset/", rows("soil"))
     await world.change(tenants.assign_farms, [world.ids["A"]], world.tenant_id("bees"))
-    assert await who_lists(irrigation, "dataset/") == ["editor", "reader", "olives_admin"]
+    assert await who_lists(irrigation, "dataset/") == ["reader", "olives_admin"]
+
+
+async def test_a_record_whose_place_is_deleted_never_returns_to_a_maker_who_lost_that(world, irrigation):
+    await (await irrigation.as_("plot")).post("dataset/", rows("soil"))
+    await (await world.as_("plot")).post("FarmAnimals/", {"name": "goat"})
+    on_a2 = {"user": "plot", "service": "FC", "role": "Manager", "scope": f"parcel:{world.ids['a2']}"}
+    await world.change(lambda draft: draft.delete(*draft.grants.where(user_id=world.user("plot").id)))
+    await world.apply(grants=[on_a2, on_a2 | {"scope": f"farm:{world.ids['B']}"}])
+    people, office = ("editor", "plot", "olives_admin"), await world.as_("olives_admin")
+    for doomed, seen_by in ((f"FarmParcels/{world.ids['a1']}/", people[::2]), (f"Farm/{world.ids['A']}/", people[2:])):
+        assert (await office.delete(doomed)).status == 204
+        assert await who_lists(irrigation, "dataset/", people) == list(seen_by)
+        assert [one for one in people if "goat" in (await (await world.as_(one)).get("FarmAnimals/")).text] == [
+            *seen_by
+        ]
 
 
 async def test_a_read_only_user_has_a_report_of_their_own(world, reporting):

@@ -91,6 +91,7 @@ class Model:
     records: dict[str, Record] = field(default_factory=dict)
     owners: dict[str, str | None] = field(default_factory=dict)  # of farms, and of records while they have no parcel
     homes: dict[str, str] = field(default_factory=dict)  # the farm of each record that has lost its parcel
+    last_farms: dict[str, str] = field(default_factory=dict)  # of every parcel, deleted ones too
     apart: set[str] = field(default_factory=set)  # the tenants that keep their farms apart
     made: dict[str, tuple[str, str | None]] = field(default_factory=dict)  # in those: a record's maker and place
     unadoptable: set[str] = field(default_factory=set)  # farms that are newer than a restored backup
@@ -235,10 +236,24 @@ class Model:
         if self.around(record_id) != [record_id] or record.collection == FARMS:
             return bool(scopes & {tenant, *self.around(record_id)})
         maker, place = self.made.get(record_id, (None, None)) if tenant in self.apart else (None, None)
-        if place in self.records and self.tenant_of(place) == tenant:
-            return self.may(user_id, action, place)
-        is_for_them = maker in (None, user_id) or (action == "view" and record.collection in SHARED)
+        if at := self.placed_at(record_id):
+            return self.may(user_id, action, at)
+        is_for_them = (maker in (None, user_id) and not place) or (action == "view" and record.collection in SHARED)
         return bool(scopes) if is_for_them else tenant in scopes
+
+    def placed_at(self, record_id):
+        """The farm or parcel of a record that never had a parcel. A deleted parcel's is its farm."""
+        tenant = self.tenant_of(record_id)
+        _, place = self.made.get(record_id, (None, None)) if tenant in self.apart else (None, None)
+        place = place if place in self.records else self.last_farms.get(place)
+        return place if place in self.records and self.tenant_of(place) == tenant else None
+
+    def may_take(self, user_id, write):
+        """To another farm only by a grant."""
+        has_place = self.around(write.target) != [write.target]
+        now = write.target if has_place else self.placed_at(write.target)
+        stays = now is None or self.around(now)[-1] == self.around(write.place)[-1]
+        return stays or replace(self, shares={}).may(user_id, write.action, write.target)
 
     def may_use(self, user_id, action, record_id):
         is_material = self.records[record_id].collection in MATERIALS
@@ -351,6 +366,8 @@ class Model:
             return False
         if write.place not in (None, stored.place) and not self.may(user_id, write.action, write.place):
             return False
+        if write.target and write.place not in (None, stored.place) and not self.may_take(user_id, write):
+            return False
         owners = set()
         if write.action == "add" and write.place is None:
             if self.heeds_header(user_id, write) and not self.may_place(user_id, write):
@@ -377,4 +394,5 @@ class Model:
                         self.made[record.id] = writer_id, None if record.collection in SHARED else place
                 elif before and before.place and record.place is None:
                     self.homes[record.id] = self.around(record.id)[-1]
+        self.last_farms |= {one.id: one.place for one in records.values() if one.collection == PARCELS}
         self.records = records

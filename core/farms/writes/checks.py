@@ -102,6 +102,8 @@ class WriteCheck:
             if not verdict.allowed:
                 raise Forbidden(f"Status 2 marks a record as deleted. {verdict.reason}", code=verdict.code)
         destinations = await self._destinations(changed, before)
+        if stored and destinations:
+            self._require_taking(stored.place, destinations)
         if self._resource.collection not in farmcalendar.KNOWN_COLLECTIONS:
             await asyncio.to_thread(self._refuse_unmapped, changed)  # it looks at every value
         references = [
@@ -128,6 +130,16 @@ class WriteCheck:
         if kind is Kind.PARCEL and (is_new or names) and not farmcalendar.ids_held(changed, farmcalendar.FARM_FIELD):
             raise Forbidden(f"A parcel needs a farm where you have '{self._action}'.", code="scope_missing")
         return [record_id for _, record_id in destinations]
+
+    def _require_taking(self, place: Placement, destinations: list[str]) -> None:
+        """A share ends, so it moves nothing to where its holder would keep it."""
+        judge, to_place = self._judge, farm_place if self._kind is Kind.PARCEL else parcel_place
+        farm_ids = {target.farm_id for one in destinations for target in judge.targets(to_place(one))}
+        for target in judge.targets(place):
+            if target.farm_id and farm_ids != {target.farm_id}:
+                self._relied_on.append((self._action, leaving := replace(target, leaves_farm=True)))
+                if not judge.decide(self._action, leaving).allowed:
+                    raise Forbidden("A share does not let you move this to another farm.", code="scope_missing")
 
     async def place_new(self, parcel_ids: list[str]) -> None:
         """`parcel_ids` are those that the body names. FarmCalendar ignores one in a field that the collection lacks."""
