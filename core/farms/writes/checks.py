@@ -139,7 +139,9 @@ class WriteCheck:
             if target.farm_id and farm_ids != {target.farm_id}:
                 self._relied_on.append((self._action, leaving := replace(target, leaves_farm=True)))
                 if not judge.decide(self._action, leaving).allowed:
-                    raise Forbidden("A share does not let you move this to another farm.", code="scope_missing")
+                    raise Forbidden(
+                        "Moving this to another farm needs a grant. A share is not enough.", code="scope_missing"
+                    )
 
     async def place_new(self, parcel_ids: list[str]) -> None:
         """`parcel_ids` are those that the body names. FarmCalendar ignores one in a field that the collection lacks."""

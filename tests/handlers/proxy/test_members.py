@@ -58,14 +58,14 @@ async def test_a_record_is_placed_where_its_maker_may_add(world):
     assert "plot" in await seen_by(world, animal)
 
 
-async def test_a_record_with_no_place_or_a_lost_one_is_its_makers_and_the_offices(world):
+async def test_a_record_with_no_place_is_its_makers_and_the_offices_and_one_with_a_lost_place_the_offices(world):
     await world.keep_farms_apart()
     await grant(world, "plot", "B")
     nowhere, on_b = await made(world, "plot"), await made(world, "plot", at="B")
     assert "mixed" in await seen_by(world, on_b)
     await world.change(tenants.assign_farms, [world.ids["B"]], world.tenant_id("bees"))
-    for animal in (nowhere, on_b):
-        assert await seen_by(world, animal) == {"plot", *OFFICE}
+    for animal, people in ((nowhere, {"plot", *OFFICE}), (on_b, {*OFFICE})):
+        assert await seen_by(world, animal) == people
         assert_refused(world, await (await world.as_("editor")).patch(f"FarmAnimals/{animal}/", {"name": "y"}))
     assert (await (await world.as_("plot")).delete(f"FarmAnimals/{nowhere}/")).status == 204
 
