@@ -1,13 +1,16 @@
 import asyncio
+import functools
 import gc
 import inspect
 import os
+import tempfile
 import time
 import uuid
 from contextlib import AsyncExitStack
 
 import pytest
 
+from gatekeeper.core.auth import passwords
 from tests.support import gateways, mongod
 from tests.support.world import World
 
@@ -17,6 +20,22 @@ try:  # the event loop that `gatekeeper serve` runs on
     asyncio.set_event_loop_policy(uvloop.EventLoopPolicy())
 except ImportError:
     pass
+
+MEMORY = "/dev/shm"
+
+
+def pytest_configure():
+    keep_files_in_memory()
+    # The same password is checked against the same hash thousands of times, and argon2 is slow on purpose.
+    passwords._matches = functools.cache(passwords._matches)
+
+
+def keep_files_in_memory():
+    """Where there is room. Tests kill processes but cut no power, so waiting for the disk would prove nothing."""
+    if "TMPDIR" not in os.environ and os.access(MEMORY, os.W_OK):
+        space = os.statvfs(MEMORY)
+        if space.f_bavail * space.f_frsize > 6 * 2**30 and not space.f_flag & os.ST_NOEXEC:
+            os.environ["TMPDIR"] = tempfile.tempdir = MEMORY
 
 
 def pytest_collection_modifyitems(items):

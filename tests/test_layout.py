@@ -2,6 +2,7 @@
 
 import ast
 from collections import defaultdict
+from functools import cache
 from graphlib import CycleError, TopologicalSorter
 
 import pytest
@@ -28,14 +29,20 @@ CORE = [
 ]  # fmt: skip
 
 
+@cache
+def imported_in(tree):
+    found = []
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), f"{ast.unparse(node)} is a relative import"
+            stem = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            found += [stem + alias.name for alias in node.names]
+    return found
+
+
 def imports(trees):
     """Each as the importing module, and the full name of what it imports."""
-    for module, tree in trees.items():
-        for node in ast.walk(tree):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                assert not getattr(node, "level", 0), f"{module} has a relative import"
-                stem = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                yield from ((module, stem + alias.name) for alias in node.names)
+    return [(module, name) for module, tree in trees.items() for name in imported_in(tree)]
 
 
 def own_imports(trees):

@@ -202,7 +202,7 @@ class Prober:
         else:
             answer = await self.visitor.request(probe.method, url)
         now = stored(self.world)
-        pairs = ((self.before.get(key), now.get(key)) for key in self.before | now)
+        pairs = ((self.before.get(key), now.get(key)) for key in self.before | now) if now != self.before else ()
         changes = [(before, after) for before, after in pairs if before != after]
         if changes:
             await self.world.change(_undo, changes)

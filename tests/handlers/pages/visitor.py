@@ -1,6 +1,7 @@
 """A browser without a browser: keeps cookies, sends forms, and reads what a page shows."""
 
 import re
+from functools import cached_property
 from html.parser import HTMLParser
 from http.cookies import SimpleCookie
 from urllib.parse import unquote, urlencode
@@ -12,16 +13,11 @@ from tests.support.http import FORM, Client
 XSRF = "00112233445566778899aabbccddeeff"  # any value will do, if cookie and field agree
 
 
-class Page(HTMLParser):
-    def __init__(self, answer):
+class Parsed(HTMLParser):
+    def __init__(self, html):
         super().__init__()
-        self.status, self.headers, self.body = answer.status, answer.headers, answer.body
-        self.location = answer.headers.get("Location")
-        self.cookies = SimpleCookie("\n".join(answer.headers.get_list("Set-Cookie")))
-        self.elements = []  # each a dict of its attributes, with "tag" and the "text" that it begins with
-        self._texts, self._open = [], None
-        if answer.headers.get("Content-Type", "").startswith("text/html"):
-            self.feed(answer.text)
+        self.elements, self._texts, self._open = [], [], None
+        self.feed(html)
         self.text = " ".join("".join(self._texts).split())
 
     def handle_starttag(self, tag, attributes):
@@ -36,6 +32,27 @@ class Page(HTMLParser):
         self._texts.append(data)
         if self._open:
             self._open["text"] += data
+
+
+class Page:
+    def __init__(self, answer):
+        self.status, self.headers, self.body = answer.status, answer.headers, answer.body
+        self.location = answer.headers.get("Location")
+        self.cookies = SimpleCookie("\n".join(answer.headers.get_list("Set-Cookie")))
+        self._html = answer.text if answer.headers.get("Content-Type", "").startswith("text/html") else ""
+
+    @cached_property
+    def _parsed(self):
+        return Parsed(self._html)
+
+    @property
+    def elements(self):
+        """Each a dict of its attributes, with "tag" and the "text" that it begins with."""
+        return self._parsed.elements
+
+    @property
+    def text(self):
+        return self._parsed.text
 
     def find(self, tag=None, **attributes):
         wanted = attributes | ({"tag": tag} if tag else {})
