@@ -4,7 +4,6 @@ A receipt is stored in the same commit as the form's first change. Its id and th
 from all that was sent, which includes the browser's XSRF token. So the store alone gives away nothing of an answer.
 """
 
-import asyncio
 import base64
 import hmac
 import secrets
@@ -92,10 +91,13 @@ class Submission:
 
     async def first_answer(self) -> bytes:
         """What the request that had the effect was told. Raises AlreadySent if that never comes."""
-        deadline = time.monotonic() + WAIT_SECONDS
-        while (receipt := self._receipt(self._state.view)) and not receipt.answer and time.monotonic() < deadline:
-            await asyncio.sleep(0.05)
-            await self._state.catch_up()
+
+        def is_settled(view: View) -> bool:
+            receipt = self._receipt(view)
+            return receipt is None or bool(receipt.answer)
+
+        await self._state.wait_until(is_settled, WAIT_SECONDS)
+        receipt = self._receipt(self._state.view)
         if not (receipt and receipt.answer):
             raise AlreadySent
         sealed = base64.b64decode(receipt.answer)

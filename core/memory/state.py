@@ -89,6 +89,15 @@ class State:
         if not self.fault:
             await self.catch_up()
 
+    async def wait_until(self, holds: Callable[[View], object], seconds: float) -> bool:
+        """For what another request does, on any gateway, or for the time to pass. False if it never held."""
+        deadline = time.monotonic() + seconds
+        while not holds(self.view):
+            if time.monotonic() >= deadline:
+                return False
+            await asyncio.sleep(0.02)
+        return True
+
     async def _read(self) -> None:
         while True:
             since, own_revision, started = self.revision, self._own_revision, time.monotonic()

@@ -76,8 +76,7 @@ class CreateQueue:
 
     async def _wait(self, must_wait: Callable[[View], bool]) -> None:
         deadline = time.monotonic() + self._wait_budget
-        while must_wait(self._state.view) and time.monotonic() < deadline:  # noqa: ASYNC110 (the view is polled)
-            await asyncio.sleep(0.02)
+        await self._state.wait_until(lambda view: not must_wait(view), self._wait_budget)
         self._wait_budget = deadline - time.monotonic()
 
     def _others(self, view: View) -> list[Ticket]:

@@ -35,10 +35,11 @@ class Lease:
             yield
             return
         deadline = time.monotonic() + PATIENCE_SECONDS
-        while not (self._are_free(self._state.view) and await self._state.change(SYSTEM, self._take)):
-            if time.monotonic() > deadline:
-                raise Unavailable("Another write to these records is still under way. Try again shortly.", code="busy")
-            await asyncio.sleep(0.02)
+        while await self._state.wait_until(self._are_free, deadline - time.monotonic()):
+            if await self._state.change(SYSTEM, self._take):
+                break
+        else:
+            raise Unavailable("Another write to these records is still under way. Try again shortly.", code="busy")
         renewal = asyncio.create_task(self._keep())
         try:
             yield
