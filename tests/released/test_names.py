@@ -21,6 +21,8 @@ from gatekeeper.moved import MOVED
 from gatekeeper.stores.interface import AuditQuery
 from gatekeeper.stores.records import User
 from tests.released.names import defined_in
+from tests.support.processes import ROOT
+from tests.support.source import FOLDERS
 from tests.support.stores import opened
 
 RELEASES = sorted(Path(__file__).parent.glob("*.txt"))
@@ -134,3 +136,11 @@ def test_an_old_name_is_the_same_thing_and_its_table_is_not_loaded_at_the_start(
             assert importlib.import_module(f"gatekeeper.{old}") is importlib.import_module(f"gatekeeper.{now}")
     script = "import sys, gatekeeper.commands.serve; print('gatekeeper.moved' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "False\n"
+
+
+def test_the_product_itself_uses_no_old_name():
+    old = "|".join(re.escape(name) for name in MOVED if ":" not in name)
+    files = [*(ROOT / "templates").rglob("*.*"), *(file for one in FOLDERS for file in (ROOT / one).rglob("*.py"))]
+    # `from package import module` is spelled as `package.module`.
+    texts = {file: re.sub(r"(gatekeeper[\w.]+) import ", r"\1.", file.read_text()) for file in files}
+    assert [file for file, text in texts.items() if re.search(rf"gatekeeper\.({old})\b", text)] == []
