@@ -11,7 +11,7 @@ from gatekeeper.core.access.callers import Caller
 from gatekeeper.core.access.decision import Target, decide
 from gatekeeper.core.access.trace import Trace
 from gatekeeper.core.audit.trail import Concern
-from gatekeeper.core.errors import BadGateway, Refusal
+from gatekeeper.core.errors import BadGateway, Forbidden, Refusal
 from gatekeeper.core.monitoring.metrics import Contact
 from gatekeeper.core.proxy.engines import judged
 from gatekeeper.core.registry.router import Match
@@ -24,7 +24,7 @@ from gatekeeper.handlers.base import Access
 from gatekeeper.handlers.proxy import headers
 from gatekeeper.handlers.proxy.answering import AnsweringHandler
 from gatekeeper.handlers.proxy.relays import Held, Relay, Streamed
-from gatekeeper.stores.records import Action
+from gatekeeper.stores.records import Action, Service, User
 from gatekeeper.upstream.answer import Headers
 
 if TYPE_CHECKING:
@@ -174,13 +174,29 @@ class ProxyHandler(AnsweringHandler):
                 raise Refusal("The service has been removed.", status=404, code="no_route")
             if self.stream.closed():
                 raise refusals.client_left()
-            decide(self.caller(), self._action, Target(service)).enforce()
+            caller = self.caller()
+            decide(caller, self._action, Target(service)).enforce()
+            if isinstance(self._relay, Streamed):
+                self._require_same_terms(caller.user, service)
             if self._streamed is not None:
                 self._streamed.confirm()
             if self._websocket is not None:
                 self._websocket.confirm(self.gateway.state.view)
         except Refusal as refusal:
             self.interrupt(refusal)
+
+    def _require_same_terms(self, user: User, service: Service) -> None:
+        """What is streamed is not looked into, and may go on for days on the terms of its admission."""
+        before, judged_as = self.user or user, self._match.service
+        if user.tenant_id != before.tenant_id or (before.platform_admin and not user.platform_admin):
+            raise Forbidden("Your rights changed while this request was under way. Send it again.")
+        now_scoped = service.access == "scoped" and judged_as.access != "scoped"
+        if (
+            now_scoped
+            or service.policy != judged_as.policy
+            or set(judged_as.allowed_routes) - {*service.allowed_routes}
+        ):
+            raise Forbidden(f"The rules for {service.name} have changed.", code="unjudgeable")
 
     # For the relays
 

@@ -119,12 +119,10 @@ class WebSocket(Streamed):
                 await (self._exchange.write(piece) or asyncio.sleep(0))
 
     def confirm(self, view: View) -> None:
-        """It may last for days, so it ends with the route and the rules by which it was judged."""
-        judged_as, service = self._match.service, view.services[self._match.service.id]
-        if view.routes.get(self._match.route.id) is None:
+        """It may last for days, so it ends with its route."""
+        route = view.routes.get(self._match.route.id)
+        if route is None or "GET" not in route.methods:
             raise NotFound("The route has been removed.", code="no_route")
-        if service.access == "scoped" or service.policy != judged_as.policy:
-            raise Forbidden(f"The rules for {service.name} have changed.", code="unjudgeable")
 
     def announce_end(self, refusal: Refusal) -> None:
         """Tell the client why the gateway is about to hang up."""

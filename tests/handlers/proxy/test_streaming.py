@@ -6,6 +6,7 @@ import random
 
 import pytest
 
+from gatekeeper.core.directory import services, users
 from tests.support.gateways import PASSWORD
 from tests.support.http import eventually, multipart
 from tests.support.wire import CHUNKED, LAST_CHUNK, Upstream, answer, chunk, head, replying, stalling
@@ -164,3 +165,23 @@ async def test_a_slow_service_delays_neither_itself_nor_another_nor_a_login(make
     assert [(await front.ask("GET", target)).status for target in ("fast", "/api/proxy/other/x")] == [200, 200]
     login = await front.running.anonymous.post("/api/login/", {"username": "ada", "password": PASSWORD})
     assert login.status == 200
+
+
+async def test_a_stream_ends_once_its_caller_or_its_service_would_be_judged_otherwise(make_front):
+    front = await make_front(stalling(CHUNKED, chunk(b"event")))
+    running, ada = front.running, front.running.user("ada").id
+    await running.apply(tenants=[{"code": "bees"}], users=[{"username": "admin", "platform_admin": True}])
+    files, bees = running.view.services.named("code", "FILES").id, running.view.tenants.named("bees").id
+    await running.change(users.update, ada, {"platform_admin": True})
+    policy = 'strict = true\nroutes."GET a/b/c/" = { file = true }'
+    for change in (
+        (users.update, ada, {"platform_admin": False}),
+        (users.update, ada, {"tenant_id": bees}),
+        (services.update, files, {"policy": policy, "allowed_routes": ("GET {a}",)}),
+        (services.update, files, {"allowed_routes": ()}),
+    ):
+        client = await front.begin("GET", "x")
+        assert (await client.head()).status == 200
+        await running.change(*change)
+        await eventually(lambda: not front.upstream.open)
+        assert not (await client.rest()).endswith(LAST_CHUNK)

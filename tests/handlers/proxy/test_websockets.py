@@ -6,6 +6,7 @@ import random
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec.structs import replace
 from tornado.httpclient import HTTPClientError, HTTPRequest
 from tornado.web import Application
 from tornado.websocket import WebSocketHandler, websocket_connect
@@ -159,6 +160,10 @@ async def test_it_is_closed_when_its_session_its_right_its_rules_or_its_route_en
     assert await sockets["mixed"].read_message() == "still here"
     await world.change(services.update, live.id, {"policy": POLICY})
     assert await closing_of(sockets["mixed"]) == (None, 1008, "unjudgeable")
+    socket = await connect(world, "mixed")
+    await world.change(lambda draft: [draft.put(replace(route, methods=("POST",))) for route in list(draft.routes)])
+    assert await closing_of(socket) == (None, 1008, "no_route")
+    await serve_echo(world, cleanup)
     socket = await connect(world, "mixed")
     await world.change(lambda draft: draft.delete(*draft.routes))
     assert await closing_of(socket) == (None, 1008, "no_route")
