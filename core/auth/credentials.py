@@ -5,14 +5,17 @@ import time
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+from msgspec import UNSET
+
 from gatekeeper.core.access.callers import Caller, Callers
+from gatekeeper.core.access.entitlements import entitlements
 from gatekeeper.core.auth import api_keys
 from gatekeeper.core.auth.jwt.tokens import Claims, Tokens, TokenType, invalid_token
 from gatekeeper.core.auth.secrets import digest
 from gatekeeper.core.errors import Unauthenticated
 from gatekeeper.core.memory.state import State
 from gatekeeper.core.settings.schema import TokenSettings
-from gatekeeper.stores.records import ApiKey, RevokedToken, SigningKey
+from gatekeeper.stores.records import ApiKey, RevokedToken, SigningKey, User
 
 if TYPE_CHECKING:
     from gatekeeper.core.auth.jwt.separate.service_tokens import ServiceTokens
@@ -36,7 +39,7 @@ class Credentials:
         self._verified: dict[str, Claims] = {}
         self._key_tokens: dict[str, tuple[str, float]] = {}
         state.on_change([SigningKey], self._verified.clear)
-        state.on_change([SigningKey, ApiKey, RevokedToken], self._key_tokens.clear)
+        state.on_change([SigningKey, ApiKey, RevokedToken, User], self._key_tokens.clear)
 
     async def authenticate(self, authorization: str | None, *also: TokenType) -> Claims:
         """From an Authorization header: an API key, an access token, or a token of these other types."""
@@ -129,7 +132,17 @@ class Credentials:
         """What upstreams get in place of the bearer's token or key. Empty if they get that token itself."""
         if self._tokens.separate or claims.ours:
             return self._service_tokens.token_for(claims, caller, for_upload)
-        return self.token_for_key(caller) if claims.token_type == "api_key" else ""
+        has_moved = claims.tenant is not UNSET and claims.tenant != caller.user.tenant_id
+        if not (has_moved or claims.token_type == "api_key"):
+            return ""
+        return self.token_for_key(caller) if caller.key else self._with_new_tenant(claims, caller)
+
+    def _with_new_tenant(self, claims: Claims, caller: Caller) -> str:
+        """The same token, for a service may go by the tenant that it names."""
+        extra: dict[str, object] = {"jti": claims.jti, "rjti": claims.rjti}
+        if self._settings.service_access_claim:
+            extra["service_access"] = entitlements(self._view, caller)
+        return self._tokens.issue(caller.user, "access", claims.exp, **extra)
 
     @cached_property
     def _service_tokens(self) -> "ServiceTokens":

@@ -38,6 +38,7 @@ class Claims(msgspec.Struct, frozen=True, gc=False):
     until: float = msgspec.field(default=0, name=UNTIL)  # set in a service's token: how long it may call back
     seal: str = ""
     ours: bool = False  # the gateway's own key signed or sealed it. `read` says so, never the token
+    tenant: Any = msgspec.UNSET  # the user's, when the token was made
 
 
 def preload() -> None:

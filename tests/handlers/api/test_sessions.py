@@ -7,6 +7,7 @@ import jwt
 import pytest
 from passlib.hash import django_pbkdf2_sha256
 
+from gatekeeper.core.auth import api_keys
 from gatekeeper.core.directory import tenants, users
 from tests.support.gateways import PASSWORD, SIGNING_KEY
 from tests.support.http import Client, multipart
@@ -231,6 +232,27 @@ async def test_disabling_a_user_ends_their_sessions_and_disabling_a_tenant_locks
         await world.change(users.update, world.user("viewer").id, {"active": active})
         await world.change(tenants.update, world.tenant_id("olives"), {"active": active})
         assert [await status_of(world, client.token) for client in (viewer, editor)] == [401, 200 if active else 401]
+
+
+@pytest.mark.parametrize("separate", [False, True])
+async def test_after_a_move_services_are_told_the_new_tenant_at_once(make_front, separate):
+    front = await make_front(tokens={"separate": separate, "service_access_claim": True})
+    running, olives = front.running, front.running.user("ada").tenant_id
+    await running.apply(users=[{"username": "bo"}])
+    bo = running.user("bo").id
+    bearers = (await running.tokens("bo")).access, (await running.change(api_keys.create, bo, "app"))[1]
+
+    async def told(bearer):
+        assert (await Client(running.url, bearer).get("/api/proxy/files/x")).status == 200
+        token = dict(front.upstream.requests[-1].headers)["Authorization"].removeprefix("Bearer ")
+        assert (await running.anonymous.post("/api/validate_token/", {"token": token})).status == 200
+        return token, jwt.decode(token, SIGNING_KEY, ["HS256"])
+
+    before = [await told(bearer) for bearer in bearers]
+    await running.change(users.update, bo, {"tenant_id": olives})
+    for bearer, (passed_on, old) in zip(bearers, before, strict=True):
+        for _, new in (await told(bearer), await told(passed_on)):  # the second as a service that calls back
+            assert (old["tenant"], new["tenant"], set(new)) == (None, olives, set(old))
 
 
 async def test_beyond_the_most_sessions_for_one_user_the_oldest_ends(make_world):
