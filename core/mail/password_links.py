@@ -18,6 +18,7 @@ from gatekeeper.core.mail.mailer import Mailer, Queued
 from gatekeeper.core.memory.draft import Actor, Draft
 from gatekeeper.core.memory.state import State
 from gatekeeper.core.settings.schema import LoginSettings
+from gatekeeper.core.text.expiry import has_ended
 from gatekeeper.stores.records import User
 
 ASKED_SECONDS = 3600  # how long a link that anyone can ask for lasts, at most
@@ -59,10 +60,12 @@ class PasswordLinks:
         return letters.password_link(user, link, hours * 3600, self._mailer.language_for(user))
 
     def issue(self, draft: Draft, users: Iterable[User], by_mail: bool) -> Issued:
-        """A link for each. With `by_mail`, it is in a letter for those who can get one."""
+        """A link for each who has not ended. With `by_mail`, it is in a letter for those who can get one."""
         issued = Issued()
         for user in users:
-            if by_mail and not links.why_no_mail(draft, user):
+            if has_ended(user):
+                issued.passed_over.append(user)
+            elif by_mail and not links.why_no_mail(draft, user):
                 issued.letters.append(self.letter_for(draft, user.id))
             else:
                 issued.secrets.append((user, links.for_password(draft, user.id, self._settings.link_hours)))

@@ -12,6 +12,7 @@ from gatekeeper.core.languages import Joined, Text
 from gatekeeper.core.memory import entries
 from gatekeeper.core.memory.draft import Actor, Draft
 from gatekeeper.core.memory.view import View
+from gatekeeper.core.text.expiry import has_ended
 from gatekeeper.stores.records import Link, User
 
 SETUP_SECONDS = 3600
@@ -37,6 +38,8 @@ def for_password(draft: Draft, user_id: str, hours: float, *, by_mail: bool = Fa
         raise Invalid("Enable this user first.")
     if by_mail and (hindrance := why_no_mail(draft, user)):
         raise Invalid(f"No link can be mailed to {user.username}. {hindrance}")
+    if has_ended(user):
+        raise Invalid("Give this user a later last day first.")
     sent_to = user.email if by_mail else ""
     draft.delete(*draft.links.where(user_id=user.id))
     entries.about_user(draft, "change", "user.password_link_made", user, sent_to and f"By mail to {sent_to}.")
@@ -97,6 +100,8 @@ def find(view: View, secret: str, *, setup: bool) -> Link:
 
 def _works(view: View, link: Link) -> bool:
     user = view.users.get(link.user_id)
+    if user and not can_sign_in(view, user):
+        return False
     return link.expires_at > time.time() and link.sent_to in ("", user and user.email)
 
 

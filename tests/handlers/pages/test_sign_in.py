@@ -171,6 +171,23 @@ async def test_a_password_link_dies_with_time_or_with_its_makers_say(world):
         assert (page.status, "has expired" in page.text) == (404, True)
 
 
+async def test_a_password_link_sets_nothing_past_a_last_day_or_in_a_disabled_tenant(world):
+    admin = await world.client("admin")
+    for name, ending in [
+        ("viewer", (users.update, world.user("viewer").id, {"expires_at": "2020-01-31"})),
+        ("bees_admin", (tenants.update, world.tenant_id("bees"), {"active": False})),
+    ]:
+        user = world.user(name)
+        link = links.path(await world.change(links.for_password, user.id, 1))
+        await world.change(*ending)
+        assert (await Visitor(world).post(link, password=NEW_PASSWORD, again=NEW_PASSWORD)).status == 404
+        assert world.user(name).password_hash == user.password_hash
+    refused = await admin.post(f"/api/admin/users/{world.user('viewer').id}/password-link/")
+    assert (refused.status, "later last day" in refused.text) == (400, True)
+    issued = await world.change(world.gateway.password_links.issue, [world.user("viewer")], False)  # as an import asks
+    assert (issued.secrets, issued.passed_over) == ([], [world.user("viewer")])
+
+
 async def test_only_the_right_password_learns_that_access_has_ended(make_world):
     world = await make_world(login={"throttle_attempts": 3, "targets": {"FarmCalendar": "https://fc.example/"}})
     unknown = await Visitor(world).log_in("unknown", password="wrong")
