@@ -2,7 +2,7 @@
 
 from msgspec import Struct, convert
 
-from gatekeeper.core.auth import api_keys
+from gatekeeper.core.auth import api_keys, sessions
 from gatekeeper.core.errors import Forbidden
 from gatekeeper.core.memory.draft import Draft
 from gatekeeper.handlers.api.base import ApiHandler, operation
@@ -52,8 +52,10 @@ class KeysHandler(OwnKeysHandler):
     async def post(self) -> None:
         """Make an API key. This answer is the only place where it is shown."""
         owner, request = self.owner(), self.parse(KeyRequest)
+        session = self.gateway.state.view.sessions[self.claims.rjti]
 
         def create(draft: Draft, user: User) -> tuple[ApiKey, str]:
+            sessions.require_live(draft, session)
             service_ids = None
             if request.services is not None:
                 service_ids = [known.id if (known := draft.services.named("code", c)) else c for c in request.services]

@@ -50,7 +50,11 @@ class AsksAgain(FormPage):
             self.go(with_next("/login/?prompt=login", self.reopened), Text("For this step, please sign in again."))
 
     async def once_confirmed(self, then: Callable[[Draft, User], T]) -> T:
-        return await self.gateway.sign_in.confirm_in(self.session, self.actor, self.sent("current_password"), then)
+        def change(draft: Draft, user: User) -> T:
+            sessions.require_live(draft, self.session)
+            return then(draft, user)
+
+        return await self.gateway.sign_in.confirm_in(self.session, self.actor, self.sent("current_password"), change)
 
     async def enrol(self, add: Callable[..., T], *arguments: object) -> T:
         """Other sessions that were held back for want of a second factor end, or this one would open them too."""

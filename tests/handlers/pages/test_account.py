@@ -5,6 +5,7 @@ import time
 import pyotp
 
 from gatekeeper.core.auth.mfa import second_factor
+from gatekeeper.core.operations import lost_device
 from gatekeeper.handlers.pages.base import SESSION_COOKIE
 from tests.handlers.pages.probing import NEW_PASSWORD
 from tests.handlers.pages.visitor import Visitor, signed_in
@@ -163,6 +164,20 @@ async def test_the_owner_with_the_password_or_an_admin_turns_the_second_factor_o
     reset = f"/admin/users/{world.user('viewer').id}/reset-second-factor/"
     await admin.confirm(reset, await admin.post(reset))
     assert (await Visitor(world).log_in("viewer")).status == 302
+
+
+async def test_a_session_that_ends_while_its_password_is_checked_changes_no_way_in(world, monkeypatch):
+    visitor, user, verify = await signed_in(world, "viewer"), world.user("viewer"), world.gateway.passwords.verify
+
+    async def locked_out_meanwhile(*arguments):
+        await world.change(lost_device.lock_out, user.id)
+        return await verify(*arguments)
+
+    monkeypatch.setattr(world.gateway.passwords, "verify", locked_out_meanwhile)
+    await visitor.post("/account/second-factor/", step="begin", current_password=PASSWORD)
+    assert len(world.view.second_factors) == 0
+    made = await (await world.client("viewer")).post("/api/keys/", {"name": "app", "current_password": PASSWORD})
+    assert (made.status, len(world.view.api_keys)) == (400, 0)
 
 
 async def test_where_it_is_required_an_admin_can_do_nothing_but_enrol(make_world):
