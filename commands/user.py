@@ -137,9 +137,10 @@ async def _simple(gateway: Gateway, arguments: argparse.Namespace) -> None:
         await state.change(COMMAND_LINE, passkeys.reset, user.id)
         print(f"{user.username} now has no second factor.")
     elif arguments.verb == "lost-device":
+        left = lost_device.what_is_left(state.view, user)
         await state.change(COMMAND_LINE, lost_device.lock_out, user.id)
         print(f"{user.username} is signed out everywhere, and has no second factor, passkey, API key or password link.")
-        print(lost_device.what_is_left(state.view, user))
+        print(left)
     else:
         await state.change(COMMAND_LINE, users.update, user.id, {"active": arguments.verb == "enable"})
         print(f"{arguments.verb.title()}d {user.username}.")

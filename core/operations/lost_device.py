@@ -12,17 +12,20 @@ def lock_out(draft: Draft, user_id: str) -> None:
 
     Tokens, the apps cookie, open streams and unfinished passkey steps each end with their session or key.
     """
-    remove_as_admin(draft, user_id, draft.second_factors.get(user_id), *draft.passkeys.where(user_id=user_id))
+    user, identity = draft.users.get(user_id), draft.identities.get(user_id)
+    # Whoever has the password can link an account of their own at the provider. Without one, the link is the user's.
+    linked = identity if identity and identity.subject and user and user.password_hash else None
+    remove_as_admin(draft, user_id, draft.second_factors.get(user_id), linked, *draft.passkeys.where(user_id=user_id))
     for table in (draft.sessions, draft.api_keys, draft.links):
         draft.delete(*table.where(user_id=user_id))
     entries.about_user(draft, "change", "user.device_lost", draft.users[user_id])
 
 
 def what_is_left(view: View, user: User) -> str:
-    """For the admin: the ways in that the device may still have."""
+    """For the admin, before `lock_out`: the ways in that the device may still have."""
     identity, advice = view.identities.get(user.id), []
     if user.password_hash:
-        advice.append("Their password alone still signs in. If the device has it saved, give them a new one.")
+        advice.append("Their password alone still signs in. If the device has it saved, change it and repeat this.")
     elif not (identity and identity.subject):
         advice.append("They need a password link to sign in again.")
     if user.email:

@@ -1,12 +1,13 @@
 """One action ends all that a lost phone holds."""
 
 import pytest
+from msgspec.structs import replace
 
 from gatekeeper.core.auth import api_keys
 from gatekeeper.core.auth.one_time_links import links
 from gatekeeper.core.directory import grants
 from gatekeeper.handlers.proxy.headers import APPS_COOKIE
-from gatekeeper.stores.records import Passkey, SecondFactor
+from gatekeeper.stores.records import Identity, Passkey, SecondFactor
 from tests.handlers.api.test_web_applications import SETTINGS, check, with_wiki
 from tests.handlers.pages.visitor import Visitor, signed_in
 from tests.handlers.proxy.test_websockets import connect, serve_echo
@@ -83,3 +84,16 @@ async def test_a_host_cannot_do_it_and_a_home_admin_gains_nothing_at_the_host(wo
     assert len(world.view.second_factors) == 1
     assert [(await by_api(home, plot)).status, waits()] == [204, True]
     assert (await host.get("/api/admin/audit/?search=device_lost")).json["results"] == []
+
+
+@pytest.mark.parametrize(
+    ("password_hash", "subject", "stays"),
+    [("a hash", "finder", False), ("", "owner", True), ("a hash", "", True)],
+    ids=["the password could have made it", "it is the only way in", "the user has undone it"],
+)
+async def test_a_link_to_the_provider_goes_if_the_finder_could_have_made_it(world, password_hash, subject, stays):
+    user = world.user("viewer")
+    link = Identity(id=user.id, issuer="https://id.test", subject=subject)
+    await world.change(lambda draft: [draft.put(one) for one in (link, replace(user, password_hash=password_hash))])
+    assert (await by_api(await world.client("olives_admin"), user)).status == 204
+    assert (world.view.identities.get(user.id) == link) == stays
