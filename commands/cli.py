@@ -143,6 +143,8 @@ def _settings(arguments: argparse.Namespace) -> "Settings":
     except Refusal:
         sys.stderr.writelines(f"{warning}\n" for warning in warnings)  # one of them may be the cause
         raise
+    if flags["store.data_dir"] and settings.store.url:
+        warnings.append("--data-dir is ignored, because a URL names the store. To choose another, use --store.")
     if warnings:
         with Log(settings.log, sys.stderr):
             for warning in warnings:

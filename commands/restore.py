@@ -16,6 +16,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 async def run(arguments: argparse.Namespace, settings: Settings) -> None:
     saved = backup.read(arguments.file, packed=True)
+    if not arguments.replace:
+        async with open_store(settings, upgrade=False) as store:  # an older release may be serving from it
+            await backup.discardable(store, replace=False)
     async with open_store(settings) as store:
         contents = await backup.restore(store, saved, arguments.replace, bool(settings.catalog.default_tenant))
     if any(isinstance(record, Service) and not record.knows_strict for record in saved.records):

@@ -32,6 +32,8 @@ from gatekeeper.upstream.connection import Origin
 
 log = logging.getLogger("gatekeeper")
 
+_PORT_SETTING = "--port, or APP_HOST and APP_PORT"
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
@@ -48,6 +50,7 @@ async def run(arguments: argparse.Namespace, settings: Settings) -> None:
     reload = asyncio.Event()
     stop = stop_signal(reload)
     _return_large_blocks()
+    _require_free_port(settings.server)
     with Log(settings.log, sys.stderr) as request_log:
         async with open_gateway(settings) as gateway, serving(gateway, request_log, reload) as port:
             scheme = "https" if settings.server.tls_certificate or settings.https.domain else "http"
@@ -93,7 +96,7 @@ async def serving(gateway: Gateway, request_log: Log, reload: asyncio.Event | No
     """Listen, and yield the port. On leaving, open requests get server.shutdown_seconds to finish."""
     settings = gateway.settings.server
     tls = _tls_context(settings)
-    sockets = _listen(settings.host, settings.port, "--port, or APP_HOST and APP_PORT")
+    sockets = _listen(settings.host, settings.port, _PORT_SETTING)
     plain_sockets = _listen_without_tls(gateway.settings)
     for warning in await gateway.state.store.warnings():
         log.warning("%s", warning)
@@ -111,6 +114,22 @@ async def serving(gateway: Gateway, request_log: Log, reload: asyncio.Event | No
             yield sockets[0].getsockname()[1]
         finally:
             await server.shut_down(settings.shutdown_seconds)
+
+
+def _require_free_port(settings: ServerSettings) -> None:
+    """Before the store is upgraded: an older release that still has the port could then serve nobody.
+
+    It binds without listening, so that no client takes this for the start.
+    """
+    try:
+        places = socket.getaddrinfo(settings.host or None, settings.port, 0, socket.SOCK_STREAM, 0, socket.AI_PASSIVE)
+        for family, kind, _, _, address in places:
+            with socket.socket(family, kind) as trial:
+                trial.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+                trial.bind(address)
+    except (OSError, UnicodeError):  # it may be one that listening passes over, as where IPv6 is off
+        for one in _listen(settings.host, settings.port, _PORT_SETTING):
+            one.close()
 
 
 def _listen(host: str, port: int, setting: str) -> list[socket.socket]:

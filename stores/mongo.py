@@ -78,25 +78,33 @@ async def _index_searches(db: Database) -> None:
     """Records are as they were. The new number keeps out releases that would ignore the new limits on access."""
     # The server would wait for every member of a replica set, also for one that is down.
     quorum: Document = {"commitQuorum": "majority"} if "setName" in await db.command("hello") else {}
-    may_differ = {"$or": [{"text": {"$regex": r"[^\x00-\x7f]"}}, {"body": {"$regex": '"from_outside":true'}}]}
     with pymongo.timeout(MIGRATION_SECONDS):
         await db.audit.create_indexes([IndexModel(mongo_audit.STORING_ORDER)], **quorum)
         await db.digests.create_indexes([IndexModel("newest"), IndexModel("first_at")], **quorum)
-        cursor = db.audit.find(may_differ, {"body": 1, "text": 1}, batch_size=1000)
-        while some := await cursor.to_list(1000):
-            texts = {one["_id"]: search.renewed_text(one["body"], one["text"]) for one in some}
-            await db.audit.bulk_write(
-                [UpdateOne({"_id": key}, {"$set": {"text": text}}) for key, text in texts.items()]
-            )
+        await _renew_texts(db, {})
 
 
-async def _change_nothing(db: Database) -> None:
-    """The new number keeps out releases that would ignore strict policies."""
+async def _renew_late_texts(db: Database) -> None:
+    """A gateway of format 1 that was left running has stored entries behind the step before, until that had ended.
+
+    Records are as they were. The new number keeps out releases that would ignore strict policies.
+    """
+    if newest := await db.audit.find_one({}, {"at": 1}, sort=[("at", -1)]):
+        with pymongo.timeout(MIGRATION_SECONDS):
+            await _renew_texts(db, {"at": {"$gte": newest["at"] - MIGRATION_SECONDS}})
+
+
+async def _renew_texts(db: Database, wanted: Document) -> None:
+    may_differ = {"$or": [{"text": {"$regex": r"[^\x00-\x7f]"}}, {"body": {"$regex": '"from_outside":true'}}]}
+    cursor = db.audit.find(wanted | may_differ, {"body": 1, "text": 1}, batch_size=1000)
+    while some := await cursor.to_list(1000):
+        texts = {one["_id"]: search.renewed_text(one["body"], one["text"]) for one in some}
+        await db.audit.bulk_write([UpdateOne({"_id": key}, {"$set": {"text": text}}) for key, text in texts.items()])
 
 
 # MIGRATIONS[n] takes format n to n + 1. A step may be cut short, or run by several processes at once, so it
 # must bear repeating. A released step is never edited: add the next.
-MIGRATIONS: list[Callable[[Database], Awaitable[None]]] = [_create_indexes, _index_searches, _change_nothing]
+MIGRATIONS: list[Callable[[Database], Awaitable[None]]] = [_create_indexes, _index_searches, _renew_late_texts]
 
 
 class _Position(NamedTuple):

@@ -249,7 +249,7 @@ async def restore(store: Store, backup: Backup, replace: bool, has_default_tenan
         return carry_over
 
     contents = Contents.of(backup.records, len(backup.audit))
-    await _discardable(store, replace)
+    await discardable(store, replace)
     trail = iter(backup.audit)
     newest = list(itertools.islice(trail, 1))  # goes in last, so that only a store that has it all has this one
     try:
@@ -270,7 +270,8 @@ async def _goes_on_from(store: Store, newest: list[AuditEntry]) -> bool:
     return not page or page[0].id == newest[0].id
 
 
-async def _discardable(store: Store, replace: bool) -> Changes:
+async def discardable(store: Store, replace: bool) -> Changes:
+    """What the store holds, if a restore may discard that."""
     present = await store.changes(0)
     if not replace and _users_in(present.puts):
         raise Invalid("This store already has users. To discard all that it holds, add --replace.")
@@ -281,7 +282,7 @@ async def _replace_records(
     store: Store, merge: Callable[[Sequence[Record]], CarryOver], audit: list[AuditEntry], replace: bool
 ) -> CarryOver:
     for _ in range(RESTORE_ATTEMPTS):
-        present = await _discardable(store, replace)
+        present = await discardable(store, replace)
         restored = merge(present.puts)
         deletes = [(record.kind, record.id) for record in present.puts if not restored.has(type(record), record.id)]
         try:

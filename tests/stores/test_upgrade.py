@@ -6,7 +6,9 @@ issued.json holds what that release gave out meanwhile. Its tokens were made to 
 import asyncio
 import itertools
 import json
+import socket
 import sqlite3
+import time
 from contextlib import closing
 from pathlib import Path
 
@@ -15,7 +17,7 @@ import pytest
 
 from gatekeeper.core.gateway import open_gateway
 from gatekeeper.core.transfer import backup
-from gatekeeper.stores import mongo, sqlite
+from gatekeeper.stores import journal, mongo, sqlite
 from gatekeeper.stores.interface import FORMAT, AuditQuery, Batch, OlderFormatError, UnavailableError
 from tests.stores import test_format_2 as format_2
 from tests.stores.backends import Commands
@@ -187,6 +189,24 @@ async def test_a_commit_that_the_older_release_left_in_its_journal_is_migrated_t
         await assert_it_is_searched_as_format_2(store)
 
 
+@on_mongodb
+async def test_an_entry_that_the_older_release_stores_during_the_migration_is_migrated_too(
+    store_url, issued, monkeypatch
+):
+    first, second, *later = mongo.MIGRATIONS
+    late = entry("late", at=time.time(), actor="outsider", target="Zoë", from_outside=True)
+
+    async def with_a_late_entry(db):
+        await second(db)
+        [document] = journal.commit_of(Batch(audit=[late])).parts[0]["audit"]
+        await db.audit.insert_one(document | {"text": late.search_text(), "revision": 1})
+
+    monkeypatch.setattr(mongo, "MIGRATIONS", [first, with_a_late_entry, *later])
+    async with opened(store_url) as store:
+        assert await audit_ids(store, text="outsider zoe") == ["late"]
+        assert await audit_ids(store, text="outsider", hide_outsiders=True) == []
+
+
 # Without upgrading
 
 
@@ -237,4 +257,18 @@ async def test_a_command_that_reads_but_lacks_a_signing_key_says_so_and_upgrades
     before = backend.everything()
     done = await command("keys", "show", JWT_ALG="ES256")
     assert (done.returncode, "Take a backup" in done.stderr) == (1, True)
+    assert backend.everything() == before
+
+
+async def test_a_start_on_a_port_that_the_older_release_still_has_upgrades_nothing(backend, issued, command):
+    before = backend.everything()
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        assert "Address already in use" in (await command("serve", "--port", taken.getsockname()[1])).stderr
+    assert backend.everything() == before
+
+
+async def test_a_restore_that_was_meant_for_another_store_says_so_and_upgrades_nothing(backend, issued, command):
+    before = backend.everything()
+    done = await command("restore", IN_USE / "gatekeeper.backup", "--data-dir", "trial")
+    assert "--data-dir is ignored" in done.stderr and "already has users" in done.stderr
     assert backend.everything() == before
