@@ -41,7 +41,7 @@ class Target(Struct, frozen=True):
     used_by_others: bool = False  # records outside the owner's tenant name it, or may
     sort: Sort = ""  # only where its tenant keeps its farms apart. A farm's record has its place in the ids above
     maker_id: str | None = None  # None: it is from before, and so the whole tenant's unless it has a place
-    leaves_farm: bool = False  # a write takes it to another farm, for which a share is not enough
+    moves_to: "Target | None" = None  # where a write takes it. A share counts only if it covers that too
 
     @property
     def owner(self) -> str | None:
@@ -197,10 +197,10 @@ def _right_on(caller: Caller, rights: Rights, action: Action, target: Target) ->
 
 
 def _covering(rights: Rights, action: Action, target: Target) -> Right | None:
-    tenant_id = target.tenant_id
+    tenant_id, goal = target.tenant_id, target.moves_to or target
     for scope_type, scope_id in (("parcel", target.parcel_id), ("farm", target.farm_id), ("tenant", "")):
         right = rights.on.get((action, tenant_id, scope_type, scope_id))  # type: ignore[arg-type]
-        if right and not (right.share_id and target.leaves_farm):
+        if right and (not right.share_id or scope_id in (goal.farm_id, goal.parcel_id)):
             return right
     return None
 

@@ -97,7 +97,7 @@ class _Maker:
     def require(self, item: Item, place: Farm | Parcel | None) -> None:
         assert place is not None
         now, target = placeable.target_of(self._gateway, item), _target_at(self._draft, item.service, place)
-        if not decide(self._caller, "edit", replace(now, leaves_farm=now.farm_id != target.farm_id)).allowed:
+        if not decide(self._caller, "edit", replace(now, moves_to=target)).allowed:
             raise Forbidden(Text("You may not edit that record, so you cannot move it."), code="scope_missing")
         if not decide(self._caller, "add", target).allowed:
             raise self._not_there()

@@ -248,9 +248,9 @@ async def test_a_share_that_nobody_asked_for_draws_no_new_records_to_the_sharer(
     assert [one.place for one in world.view.owners if one.maker_id == world.user("mixed").id] == [scope(world, "B")]
 
 
-async def test_a_share_moves_nothing_to_another_farm(world, irrigation):
-    await world.apply(grants=[grant(world, "nobody", "B")])
-    await share(world, "editor", "nobody", "A", role="Manager")
+async def test_a_share_moves_nothing_out_of_what_was_shared(world, irrigation):
+    await world.apply(grants=[grant(world, "nobody", "B"), grant(world, "nobody", "a2")])
+    await share(world, "plot", "nobody", "a1", role="Manager")
     holder, goat = await world.as_("nobody"), f"FarmAnimals/{world.plant('FarmAnimals', 'a1')}/"
     await (await irrigation.as_("nobody")).post("dataset/", rows("soil"), **on(world, "a1"))
     [dataset], account = world.view.owners, await signed_in(world, "nobody")
@@ -262,6 +262,8 @@ async def test_a_share_moves_nothing_to_another_farm(world, irrigation):
     def take_parcel():
         return holder.patch(f"FarmParcels/{world.ids['a1']}/", {"farm": world.ref("B")})
 
+    assert await statuses("a2") == (403, 403)
+    await share(world, "editor", "nobody", "A", role="Manager")
     assert (await statuses("b1"), (await take_parcel()).status, world.writes) == ((403, 403), 403, [])
     assert await statuses("a2") == (200, 302)
     await share(world, "editor", "nobody", "a2", role="Manager")  # which is nearer than the grant below

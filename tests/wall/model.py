@@ -249,11 +249,10 @@ class Model:
         return place if place in self.records and self.tenant_of(place) == tenant else None
 
     def may_take(self, user_id, write):
-        """To another farm only by a grant."""
-        has_place = self.around(write.target) != [write.target]
-        now = write.target if has_place else self.placed_at(write.target)
-        stays = now is None or self.around(now)[-1] == self.around(write.place)[-1]
-        return stays or replace(self, shares={}).may(user_id, write.action, write.target)
+        """By a share only within what it covers."""
+        has_place = self.around(write.target) != [write.target] or self.placed_at(write.target)
+        within = {i: share for i, share in self.shares.items() if share.scope in self.around(write.place)}
+        return not has_place or replace(self, shares=within).may(user_id, write.action, write.target)
 
     def may_use(self, user_id, action, record_id):
         is_material = self.records[record_id].collection in MATERIALS

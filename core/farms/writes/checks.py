@@ -132,16 +132,13 @@ class WriteCheck:
         return [record_id for _, record_id in destinations]
 
     def _require_taking(self, place: Placement, destinations: list[str]) -> None:
-        """A share ends, so it moves nothing to where its holder would keep it."""
+        """A share ends, so it moves nothing out of what was shared."""
         judge, to_place = self._judge, farm_place if self._kind is Kind.PARCEL else parcel_place
-        farm_ids = {target.farm_id for one in destinations for target in judge.targets(to_place(one))}
-        for target in judge.targets(place):
-            if target.farm_id and farm_ids != {target.farm_id}:
-                self._relied_on.append((self._action, leaving := replace(target, leaves_farm=True)))
-                if not judge.decide(self._action, leaving).allowed:
-                    raise Forbidden(
-                        "Moving this to another farm needs a grant. A share is not enough.", code="scope_missing"
-                    )
+        goals = [goal for one in destinations for goal in judge.targets(to_place(one))]
+        for move in (replace(now, moves_to=goal) for now in judge.targets(place) if now.farm_id for goal in goals):
+            self._relied_on.append((self._action, move))
+            if not judge.decide(self._action, move).allowed:
+                raise Forbidden("Moving this there needs a grant. A share is not enough.", code="scope_missing")
 
     async def place_new(self, parcel_ids: list[str]) -> None:
         """`parcel_ids` are those that the body names. FarmCalendar ignores one in a field that the collection lacks."""
