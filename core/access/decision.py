@@ -149,7 +149,7 @@ def _ground(caller: Caller, action: Action, target: Target) -> Verdict | None:
         return Verdict(True, "granted", "A right covers it.", right)
     if target.farm_id is not None:
         return None
-    if target.maker_id == caller.user.id and (is_member or tenant_id in caller.hosts):
+    if target.maker_id == caller.user.id and (is_member or _grant_in(caller, tenant_id)):
         return _MAKER
     is_everyones = target.maker_id is None or (action == "view" and target.sort == "reference")
     return _MEMBER if is_member and is_everyones else None

@@ -166,6 +166,22 @@ async def test_what_a_guest_adds_for_a_host_is_the_hosts_and_stays(world, irriga
     assert ((await adviser.get("dataset/")).json, await rain_in(await irrigation.as_("viewer"), "advice")) == ([], [3])
 
 
+async def test_a_guest_with_no_grant_has_nothing_that_they_made_for_the_host(world, irrigation, pdm):
+    await invite(world, "adviser", "A", "B")
+    adviser = await pdm.as_("adviser")
+    path = f"disease/{await make(adviser, 'disease/', name='moth')}/"
+    await (await irrigation.as_("adviser")).post("dataset/", rows("soil"))
+    await world.change(lambda draft: draft.delete(*draft.grants.where(user_id=world.user("adviser").id)))
+    pdm.service.received.clear()
+    assert ((await adviser.delete(path)).status, pdm.service.writes) == (404, [])
+    assert await who_lists(irrigation, "dataset/", ["adviser"]) == []
+    await invite(world, "adviser", "B")
+    assert ((await adviser.delete(path)).status, await who_lists(irrigation, "dataset/", ["adviser"])) == (
+        200,
+        ["adviser"],
+    )
+
+
 async def test_what_has_no_place_is_its_makers_alone_if_they_may_add_in_several_tenants(world, irrigation, pdm):
     await invite(world, "adviser", "A", tenant="bees", tenant_admin=True)
     adviser, among = await irrigation.as_("adviser"), ("adviser", "olives_admin", "bees_admin")
