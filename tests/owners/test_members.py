@@ -5,7 +5,7 @@ import asyncio
 import pytest
 from msgspec.structs import replace
 
-from gatekeeper.core.directory import guests, services, tenants
+from gatekeeper.core.directory import guests, services, tenants, users
 from gatekeeper.core.owners.ids import tags
 from gatekeeper.core.policies import reading
 from tests.owners.test_irrigation import location_ids, rows
@@ -119,6 +119,25 @@ async def test_an_upload_for_a_place_is_not_added_to_a_namesake_that_has_none(wo
     for rain, options in ((1, {}), (2, on(world, "A"))):
         await office.post("dataset/", marked("example", rain), **options)
     assert await rain_in(viewer, "example") == [2]
+
+
+async def test_an_upload_with_no_place_is_not_added_to_a_namesake_on_a_farm(world, irrigation):
+    office, viewer = await irrigation.as_("olives_admin", "viewer")
+    for rain, options in ((1, on(world, "A")), (2, {}), (3, {})):
+        await office.post("dataset/", marked("example", rain), **options)
+    await office.post("dataset/", marked("example (olives_admin - A)", 4))
+    assert await rain_in(viewer, "example") == [1, 4]
+    assert await rain_in(office, "example (olives_admin - olives)") == [2, 3]
+
+
+async def test_a_label_names_no_farm_or_maker_that_has_left_the_tenant(world, irrigation):
+    office, bees = await irrigation.as_("olives_admin"), world.tenant_id("bees")
+    for name, place in (("olives_admin", "A"), ("olives_admin", "B"), ("plot", "a1")):
+        await (await irrigation.as_(name)).post("dataset/", rows("soil"), **on(world, place))
+    await world.change(tenants.assign_farms, [world.ids["A"]], bees)
+    await world.change(users.update, world.user("plot").id, {"tenant_id": bees})
+    labels = ["olives_admin - olives", "olives_admin - B", "olives"]
+    assert (await office.get("dataset/")).json == [f"soil ({one})" for one in labels]
 
 
 async def test_reference_data_is_the_tenants_to_see_and_its_makers_or_the_offices_to_change(world, pdm):

@@ -13,14 +13,15 @@ from msgspec import Raw
 from msgspec.structs import replace
 
 from gatekeeper.core.concurrency.pacing import in_slices
-from gatekeeper.core.directory import scopes
 from gatekeeper.core.errors import Invalid
+from gatekeeper.core.memory.tenancy import known_user
 from gatekeeper.core.owners import ledger
 from gatekeeper.core.owners.guard import Guard
 from gatekeeper.core.owners.ids import tags
 from gatekeeper.core.owners.reads import answers, documents
 from gatekeeper.core.policies.pointers import EACH
 from gatekeeper.core.policies.rules import Collection, Mention
+from gatekeeper.core.wall.placing import place_in
 from gatekeeper.stores.records import TAG, Owner, tag_of
 
 NO_OWNER = ledger.UNOWNED.strip(" ()")
@@ -58,10 +59,10 @@ class Names:
         return bool(tag_of(record_id)) and (user.id in (owner.maker_id, owner.user_id) or is_tenants)
 
     def _labels(self, record_id: str, owner: Owner) -> Iterator[str]:
-        """The shorter first."""
-        view = self._guard.state.view
-        person, tenant = view.users.get(owner.maker_id or owner.user_id), view.tenants.get(owner.tenant_id)
-        place = scopes.place_at(view, owner.place)
+        """The shorter first. The name of a maker or a place that has left the tenant is no longer its to know."""
+        view, tenant_id = self._guard.state.view, owner.tenant_id or ""
+        person = known_user(view, tenant_id, owner.maker_id) if owner.maker_id else view.users.get(owner.user_id)
+        tenant, place = view.tenants.get(tenant_id), place_in(view, tenant_id, owner.place)
         who = person.username if person else tenant.code if tenant else "common" if owner.common else "deleted"
         for label in (who, f"{who} - {place.name if place else tenant.code if tenant else 'own'}"):
             yield self._collection.id_in(_NOT_IN_A_LABEL.sub(" ", label)) or ""
@@ -163,7 +164,5 @@ class Names:
 
 
 def _is_alike(owner: Owner, new: Owner) -> bool:
-    """Two members, or two farms, each have their own record of a name."""
-    if owner.place and new.place:
-        return owner.place == new.place
-    return owner.maker_id == new.maker_id or not (owner.maker_id or owner.place)
+    """Two members, or two farms, each have their own record of a name. An upload with no place may be for any farm."""
+    return owner.place == new.place if owner.place else owner.maker_id in (None, new.maker_id)
