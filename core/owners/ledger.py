@@ -119,6 +119,21 @@ def assign(
         record_id = meant_by(draft, service, collection, record_id)
         key = key_of(service, collection, record_id)
         if tenant_id or common or tag_of(record_id):
-            draft.put(Owner(id=key, tenant_id=tenant_id, common=common, fingerprint=_yet_to_take(collection)))
+            new = Owner(id=key, tenant_id=tenant_id, common=common, fingerprint=_yet_to_take(collection))
+            draft.put(_no_wider(new, draft.owners.get(key), collection))
         else:
             draft.delete(draft.owners.get(key))
+
+
+def _no_wider(new: Owner, old: Owner | None, collection: Collection) -> Owner:
+    """Giving a tenant what it has already opens that to no more of its members.
+
+    A number may be another record's by now, so that one is left to those with a right on the whole tenant.
+    """
+    if not (old and new.tenant_id and old.tenant_id == new.tenant_id and (old.maker_id or old.place)):
+        return new
+    return (
+        replace(new, maker_id=NOBODY)
+        if collection.fingerprint
+        else replace(new, maker_id=old.maker_id, place=old.place)
+    )

@@ -6,6 +6,7 @@ import pytest
 from msgspec.structs import replace
 
 from gatekeeper.core.directory import guests, services, tenants, users
+from gatekeeper.core.owners import ledger
 from gatekeeper.core.owners.ids import tags
 from gatekeeper.core.policies import reading
 from tests.owners.test_irrigation import location_ids, rows
@@ -14,6 +15,7 @@ from tests.owners.test_pdm import make, names
 from tests.owners.test_restores import add_location
 from tests.support.http import multipart
 from tests.support.mongod import on_both_stores
+from tests.support.world import id_of
 
 EVERYONE = ("viewer", "editor", "mixed", "plot", "reader", "nobody", "olives_admin", "bees_admin", "loner")
 
@@ -275,6 +277,22 @@ async def test_a_record_whose_place_is_deleted_never_returns_to_a_maker_who_lost
         assert [one for one in people if "goat" in (await (await world.as_(one)).get("FarmAnimals/")).text] == [
             *seen_by
         ]
+
+
+async def test_giving_a_tenant_its_own_record_again_opens_it_to_no_other_member(world, irrigation):
+    editor, calendar, olives = await irrigation.as_("editor"), await world.as_("editor"), world.tenant_id("olives")
+    await editor.post("dataset/", rows("soil"))
+    await add_location(editor, 1)
+    goat = id_of((await calendar.post("FarmAnimals/", {"name": "goat"})).records[0])
+    await world.change(tenants.assign_records, "FarmAnimals", [goat], olives)
+    assert [(await (await world.as_(one)).get(f"FarmAnimals/{goat}/")).status for one in ("editor", "plot")] == [
+        200,
+        404,
+    ]
+    people = ["plot", "editor", "olives_admin"]
+    for collection, record_id, seen_by in (("dataset", "soil", people[1:]), ("location", 1, people[2:])):
+        await world.change(ledger.assign, "IRM", collection, [record_id], olives)
+        assert await who_lists(irrigation, f"{collection}/", people) == seen_by
 
 
 async def test_a_read_only_user_has_a_report_of_their_own(world, reporting):

@@ -416,12 +416,13 @@ class Stage:
         else:
             await self.change(tenants.assign_records, collection, [record_id], tenant)
         model = self.model
+        if model.owners.get(record_id) != tenant or record_id in model.homes:
+            model.made.pop(record_id, None)
         if tenant or collection != FARMS:
             model.owners[record_id] = tenant
         elif model.owners.get(record_id) in model.tenants:  # any other is as hidden as before
             model.owners[record_id] = NOBODY if record_id in model.unadoptable else None
         self.model.homes.pop(record_id, None)
-        self.model.made.pop(record_id, None)
         self.note(f"assigned {record_id} to {tenant}")
         if tenant is None:
             await self.adopt()
