@@ -92,14 +92,15 @@ class Mishaps:
         rows, touched = copy.deepcopy(stage.records.rows), [await self.create()]
         for collection in (self.pick(MATERIALS), self.pick(MADE)):
             if doomed := self.pick(i for i in stage.ids(collection) if i in rows and not model.records[i].place):
-                owner, is_homed = model.owners.get(doomed), doomed in model.homes
-                is_kept = model.default_tenant and (model.default_tenant != owner or doomed in model.made)
-                if not is_homed:
-                    await self.traffic.check_write(stage.root, "DELETE", Write("delete", collection, doomed), {})
-                    if collection not in (FARMS, *MATERIALS) and not is_kept:
-                        model.owners.pop(doomed, None)  # nobody else gets it, so its owner is not kept
-                        model.made.pop(doomed, None)
-                    touched.append(collection)
+                owner, notes = model.owners.get(doomed), (model.made, model.homes)
+                is_kept = model.default_tenant and (
+                    model.default_tenant != owner or any(doomed in one for one in notes)
+                )
+                await self.traffic.check_write(stage.root, "DELETE", Write("delete", collection, doomed), {})
+                if collection not in (FARMS, *MATERIALS) and not is_kept:
+                    for noted in (model.owners, *notes):  # nobody else gets it, so its owner is not kept
+                        noted.pop(doomed, None)
+                touched.append(collection)
         stage.records.rows = rows
         stage.note("restored the calendar")
         stage.follow()

@@ -86,7 +86,9 @@ class Recorder:
     def _is_kept_from_default(self, owner: Ownership) -> bool:
         """Whether there is a default tenant, to the whole of which this record does not belong."""
         default = mirror.default_tenant_id(self._catalog.state.view, self._catalog.settings.default_tenant)
-        return default is not None and bool(owner.tenant_id != default or owner.maker_id or owner.place)
+        return default is not None and bool(
+            owner.tenant_id != default or owner.maker_id or owner.place or owner.farm_id
+        )
 
     def _ownership(self, record_id: str) -> Ownership:
         return Ownership(

@@ -1,5 +1,6 @@
 """FarmCalendar's records with no parcel, in a tenant that keeps its farms apart."""
 
+import copy
 import uuid
 
 import pytest
@@ -126,3 +127,14 @@ async def test_a_members_record_whose_answer_is_lost_does_not_pass_to_the_whole_
     meddling.spoil_once(world, "POST", "FarmAnimals/", 500)
     assert (await (await world.as_("mixed")).post("FarmAnimals/", NAMED)).status == 500
     assert await seen_by(world, world.records.ids("FarmAnimals")[0]) == set()
+
+
+async def test_a_sold_farms_record_that_a_restore_brings_back_does_not_pass_to_the_default_tenant(make_world):
+    world = await make_world(catalog={"default_tenant": "olives"})
+    animal = await made(world, "editor", hasAgriParcel=world.ref("a1"))
+    await (await world.as_("editor")).patch(f"FarmAnimals/{animal}/", {"hasAgriParcel": None})
+    await world.change(tenants.assign_farms, [world.ids["A"]], world.tenant_id("bees"))
+    saved = copy.deepcopy(world.records.rows)
+    assert (await (await world.as_("bees_admin")).delete(f"FarmAnimals/{animal}/")).status == 204
+    world.records.rows = saved
+    assert await seen_by(world, animal) == {"bees_admin"}
