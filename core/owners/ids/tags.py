@@ -12,6 +12,7 @@ _IN_BYTES = re.compile(TAG.pattern.encode())
 _BEGUN = re.compile(rb"g(?:k[0-9a-f]{0,22})?\Z")
 _LONGEST = 25
 PER_MAKER = 256
+_LOST_PLACE = "farm:00000000-0000-0000-0000-000000000000"
 
 
 @lru_cache(4096)
@@ -21,7 +22,7 @@ def _hash(record_id: str) -> str:
 
 def tag_for(owner: Owner, number: int = 0) -> str:
     """One maker may have several records of a name. Each place has its own tag, and `number` gives the next ones."""
-    first = int(_hash(owner.place), 16) if owner.place else 0
+    first = (int(_hash(owner.place), 16) % PER_MAKER or 1) if owner.place else 0
     maker = f"{_hash(owner.maker_id)}{(first + number) % PER_MAKER:02x}" if owner.maker_id else ""
     return f"gk{_hash(owner.party)}{maker}-"
 
@@ -38,11 +39,16 @@ class Bearers:
         self._users = {_hash(user.id): user.id for user in view.users}
 
     def owner(self, key: str, record_id: str) -> Owner:
-        """Nobody's, if the tag is of a tenant that the store does not know."""
+        """Nobody's, if the tag is of a tenant that the store does not know.
+
+        A tag tells that a record may have had a place, but not which. It is then like one whose farm is gone.
+        """
         found = TAG.match(record_id)
         party, maker = found.groups() if found else ("", None)
         if party in self._tenants:  # an unknown maker leaves it to those who may see the whole tenant
-            return Owner(id=key, tenant_id=self._tenants[party], maker_id=maker and self._users.get(maker, maker))
+            place = _LOST_PLACE if maker and not tag_of(record_id).endswith("00-") else ""
+            maker_id = maker and self._users.get(maker, maker)
+            return Owner(id=key, tenant_id=self._tenants[party], maker_id=maker_id, place=place)
         return Owner(id=key, user_id=self._users.get(party))
 
 
