@@ -279,15 +279,16 @@ async def test_a_record_whose_place_is_deleted_never_returns_to_a_maker_who_lost
         ]
 
 
-async def test_a_farms_dataset_that_a_restore_brings_back_does_not_return_to_its_maker(world, irrigation):
-    for maker in ("plot", "nobody"):  # the second one gets no place
+async def test_a_farms_dataset_that_a_restore_brings_back_returns_only_to_a_maker_who_has_the_farm(world, irrigation):
+    makers = ["plot", "nobody", "editor"]  # the second one gets no place
+    for maker in makers:
         await (await irrigation.as_(maker)).post("dataset/", rows(maker))
     saved, office = dict(irrigation.service.datasets), await irrigation.as_("olives_admin")
-    assert [(await office.delete(f"dataset/{name}/")).status for name in ("plot", "nobody")] == [200, 200]
+    assert [(await office.delete(f"dataset/{name}/")).status for name in makers] == [200] * 3
     await world.change(lambda draft: draft.delete(*draft.grants.where(user_id=world.user("plot").id)))
     irrigation.service.datasets = saved
-    assert await who_lists(irrigation, "dataset/") == ["reader", "nobody", "olives_admin"]
-    assert (await office.get("dataset/")).json == ["plot", "nobody"]
+    assert await who_lists(irrigation, "dataset/") == ["editor", "reader", "nobody", "olives_admin"]
+    assert (await office.get("dataset/")).json == makers
 
 
 async def test_giving_a_tenant_its_own_record_again_opens_it_to_no_other_member(world, irrigation):
