@@ -326,6 +326,7 @@ class Seeding(Record, frozen=True, kw_only=True):
     """The records that a collection began with have been looked for. The id is "SERVICE_ID COLLECTION".
 
     With " fingerprints" after that: those of its owners from before format 3 have been taken.
+    "SERVICE_ID *": users had records of their own there when a tenant was deleted.
     """
 
     kind = "seeding"

@@ -12,7 +12,7 @@ from gatekeeper.core.directory.services import FARM_CALENDAR
 from gatekeeper.core.memory import entries
 from gatekeeper.core.memory.draft import Draft
 from gatekeeper.core.memory.view import View
-from gatekeeper.stores.records import ACTIONS, Action, Farm, Ownership, Role, Tenant
+from gatekeeper.stores.records import ACTIONS, Action, Farm, Ownership, Role, Seeding, Tenant
 
 FARMS = "Farm"  # the collection in a farm's Ownership
 FIRST_ROLES: dict[str, tuple[Action, ...]] = {
@@ -66,7 +66,8 @@ def _save(draft: Draft, tenant: Tenant) -> Tenant:
 def delete(draft: Draft, tenant_id: str) -> None:
     """Its users, guests, groups, roles and grants go with it. Its farms and platform admins stay, with no tenant.
 
-    Its records stay noted as its own, and so do its farms: no default tenant gets them.
+    Its records stay noted as its own, and so do its farms: no default tenant gets them. Users' own records may
+    be about it, so they do not open to the last tenant either.
     """
     authority = Authority.of(draft)
     tenant = authority.find(draft.tenants, tenant_id)
@@ -86,6 +87,8 @@ def delete(draft: Draft, tenant_id: str) -> None:
     for service in draft.services:
         if service.tenant_ids and tenant.id in service.tenant_ids:
             draft.put(replace(service, tenant_ids=tuple(t for t in service.tenant_ids if t != tenant.id)))
+        if draft.holdings.personal[service.id]:
+            draft.put(Seeding(id=f"{service.id} *"))
 
 
 def assign_farms(draft: Draft, farm_ids: Iterable[str], tenant_id: str | None) -> None:

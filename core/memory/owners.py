@@ -68,6 +68,7 @@ class OwnerTable(Table[Owner]):
         super().__init__(Owner, ("party_key",))
         self.collections: dict[str, Holdings] = {}  # by "SERVICE_ID COLLECTION"
         self._tenants: dict[str, Counter[str]] = {}  # by service: how many holdings each tenant has
+        self.personal: Counter[str] = Counter()  # by service: how many holdings are a user's own
 
     def of(self, collection_key: str) -> Holdings:
         return self.collections.get(collection_key, NONE)
@@ -151,6 +152,8 @@ class OwnerTable(Table[Owner]):
     def _count_holding(self, like: Owner, step: int) -> None:
         if like.tenant_id or not (like.common or like.user_id):
             _count(self._tenants, like.id.partition(" ")[0], like.party, step)
+        elif like.user_id:
+            self.personal[like.id.partition(" ")[0]] += step
 
 
 def _count(counters: dict[str, Counter[str]], outer: str, inner: str, step: int) -> None:

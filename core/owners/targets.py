@@ -12,8 +12,13 @@ from gatekeeper.stores.records import Farm, Owner, Parcel, Service, User
 
 
 def is_alone(view: View, user: User, service: Service) -> bool:
-    """Whether there is no other tenant to keep out. One that was deleted counts for as long as it has records."""
-    return not is_kept_apart(view, user) and all(map(view.tenants.get, view.holdings.tenant_ids(service.id)))
+    """Whether there is no other tenant to keep out. One that was deleted counts for as long as it has records.
+
+    So it does while users have records of their own, if they had any in its time.
+    """
+    if is_kept_apart(view, user) or (view.holdings.personal[service.id] and view.seedings.get(f"{service.id} *")):
+        return False
+    return all(map(view.tenants.get, view.holdings.tenant_ids(service.id)))
 
 
 def sees_everything(view: View, caller: Caller, service: Service) -> bool:

@@ -214,6 +214,16 @@ async def test_a_deleted_tenants_records_stay_hidden_from_the_last_one_and_the_n
         )
 
 
+async def test_a_users_own_record_does_not_open_to_the_last_tenant(world, irrigation):
+    loner, member = await irrigation.as_("loner", "nobody")
+    await loner.post("dataset/", rows("soil"))
+    irrigation.service.datasets["older"] = rows("older")
+    await world.change(tenants.delete, world.tenant_id("bees"))
+    assert ((await member.get("dataset/")).json, (await loner.get("dataset/")).json) == ([], ["soil"])
+    await loner.delete("dataset/soil/")
+    assert (await member.get("dataset/")).json == ["older"]
+
+
 @on_both_stores
 @pytest.mark.parametrize(("strays", "crops"), [(0, ["Almond", "Olive", "Ours"]), (1, ["Ours"])])
 async def test_a_service_that_is_made_anew_has_common_seeds_again(pdm, strays, crops):
