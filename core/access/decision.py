@@ -198,9 +198,12 @@ def _right_on(caller: Caller, rights: Rights, action: Action, target: Target) ->
 
 def _covering(rights: Rights, action: Action, target: Target) -> Right | None:
     tenant_id, goal = target.tenant_id, target.moves_to or target
-    for scope_type, scope_id in (("parcel", target.parcel_id), ("farm", target.farm_id), ("tenant", "")):
-        right = rights.on.get((action, tenant_id, scope_type, scope_id))  # type: ignore[arg-type]
-        if right and (not right.share_id or scope_id in (goal.farm_id, goal.parcel_id)):
+    for right in (
+        rights.on.get((action, tenant_id, "parcel", target.parcel_id)),
+        rights.on.get((action, tenant_id, "farm", target.farm_id)),
+        rights.on.get((action, tenant_id, "tenant", "")),
+    ):
+        if right and (not right.share_id or right.scope_id in (goal.farm_id, goal.parcel_id)):
             return right
     return None
 

@@ -118,12 +118,11 @@ def assign_records(draft: Draft, collection: str, record_ids: Iterable[str], ten
                 if doubt.cleared is not None:
                     draft.put(replace(doubt, cleared=doubt.cleared | {record_id}))
         else:
-            new, old = (
-                Ownership(id=record_id, tenant_id=tenant_id, collection=collection),
-                draft.ownerships.get(record_id),
-            )
-            is_kept = old and old.tenant_id == tenant_id  # or it would open to all of that tenant's members
-            draft.put(replace(new, maker_id=old.maker_id, place=old.place) if old and is_kept else new)
+            new = Ownership(id=record_id, tenant_id=tenant_id, collection=collection)
+            old = draft.ownerships.get(record_id)
+            if old and old.tenant_id == tenant_id:  # or it would open to all of that tenant's members
+                new = replace(new, maker_id=old.maker_id, place=old.place)
+            draft.put(new)
 
 
 def _require_assigner(draft: Draft, tenant_id: str | None) -> None:

@@ -22,6 +22,7 @@ from gatekeeper.core.policies import reading
 from gatekeeper.core.policies.rules import Collection, Mention, Policy, Rule
 from gatekeeper.core.registry.router import Match
 from gatekeeper.core.wall.judge import Judge
+from gatekeeper.core.wall.placing import across_tenants
 from gatekeeper.stores.records import Owner, tag_of
 from gatekeeper.upstream.answer import Headers
 
@@ -133,7 +134,7 @@ class CheckedRequest:
                     await guard.require_parcels(inputs.given(pointer), stored)
                 guard.note_parcels(inputs.given(pointer))
         if guard.action != "view" and self._is_bound and len(guard.tenants_named()) > 1:
-            raise placing.across_tenants()
+            raise across_tenants()
 
     async def _require(self, mention: Mention) -> None:
         if self._strict and mention.pointer.source != "path" and mention != self.rule.all_if_empty:

@@ -19,7 +19,7 @@ from gatekeeper.core.owners.reads.answers import Row
 from gatekeeper.core.policies import ids
 from gatekeeper.core.policies.rules import Collection
 from gatekeeper.core.wall.judge import Judge
-from gatekeeper.core.wall.placing import place_in
+from gatekeeper.core.wall.placing import NOBODY, place_in, tenant_of
 from gatekeeper.stores.records import Action, Farm, Owner, Parcel
 
 _URN_START = re.compile(r"^urn:(?:\w+:){1,3}", re.ASCII)
@@ -64,7 +64,7 @@ class Guard:
         view, caller = self.state.view, self.judge.caller()
         if caller.user.tenant_id in caller.apart and targets.is_alone(view, caller.user, self.service):
             sort: Sort = "reference" if is_common else "farm"
-            return Target(self.service, "owned", caller.user.tenant_id, sort=sort, maker_id=targets.NOBODY)
+            return Target(self.service, "owned", caller.user.tenant_id, sort=sort, maker_id=NOBODY)
         return Target(self.service, "common" if is_common else "owned")
 
     def may_change_what_is_common(self, unless_alone: bool) -> bool:
@@ -134,7 +134,7 @@ class Guard:
         return [owner for _, key in self._relied_on if (owner := self._owner(key))]
 
     def tenants_named(self) -> set[str]:
-        parcels = (targets.tenant_of(self.state.view, parcel) for parcel in self.parcels_named())
+        parcels = (tenant_of(self.state.view, parcel) for parcel in self.parcels_named())
         return set(filter(None, (*(owner.tenant_id for owner in self._named()), *parcels)))
 
     def names_the_callers_own(self) -> bool:

@@ -5,9 +5,7 @@ from gatekeeper.core.access.decision import Sort, Target
 from gatekeeper.core.directory.guests import is_kept_apart
 from gatekeeper.core.memory.view import View
 from gatekeeper.core.policies import reading
-from gatekeeper.core.wall.placing import NOBODY as NOBODY
-from gatekeeper.core.wall.placing import maker_of, place_in
-from gatekeeper.core.wall.placing import tenant_of as tenant_of
+from gatekeeper.core.wall.placing import maker_of, place_in, tenant_of
 from gatekeeper.stores.records import Farm, Owner, Parcel, Service, User
 
 

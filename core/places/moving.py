@@ -21,6 +21,7 @@ from gatekeeper.core.owners.ids import tags
 from gatekeeper.core.places import placeable
 from gatekeeper.core.places.placeable import Item
 from gatekeeper.core.policies import ids, reading
+from gatekeeper.core.wall.placing import tenant_of
 from gatekeeper.stores.records import Farm, Owner, Parcel, Service
 
 MOST_AT_ONCE = 1000
@@ -45,7 +46,7 @@ def _put(draft: Draft, item: Item, place: Farm | Parcel | None) -> None:
     if place is None:
         draft.put(replace(before, place=""))
         return
-    tenant_id = targets.tenant_of(draft, place)
+    tenant_id = tenant_of(draft, place)
     maker_id = before.maker_id if before.tenant_id == tenant_id else before.user_id
     scope = scopes.scope_of(place) if item.sort == "farm" else ""
     after = replace(before, tenant_id=tenant_id, user_id=None, maker_id=maker_id, place=scope)
@@ -65,7 +66,7 @@ def _put(draft: Draft, item: Item, place: Farm | Parcel | None) -> None:
 
 def may_take(view: View, caller: Caller, place: Farm | Parcel) -> bool:
     """A host takes a guest's records only if it keeps its farms apart."""
-    tenant_id = targets.tenant_of(view, place)
+    tenant_id = tenant_of(view, place)
     return tenant_id is not None and tenant_id in (caller.user.tenant_id, *caller.apart)
 
 
@@ -118,7 +119,7 @@ class _Admin:
 
     def place(self, scope: str) -> Farm | Parcel | None:
         place = scopes.find(self._authority, scope, "place") if scope else None
-        if place is not None and targets.tenant_of(self._draft, place) is None:
+        if place is not None and tenant_of(self._draft, place) is None:
             raise Invalid.field("place", f"That {place.kind} has no tenant, or is gone.")
         return place
 
@@ -170,7 +171,7 @@ def move_named(
     if len(given) > MOST_AT_ONCE:
         raise Invalid.field("ids", f"Move at most {MOST_AT_ONCE:,} records at once.")
     tenant = authority.find(draft.tenants, tenant_id, "tenant_id") if tenant_id else None
-    wanted = targets.tenant_of(draft, scopes.find(authority, scope, "place")) if scope else tenant_id
+    wanted = tenant_of(draft, scopes.find(authority, scope, "place")) if scope else tenant_id
     if tenant and tenant.id != wanted:
         raise Invalid.field("place", "That place is not this tenant's.")
     keys = keys_for(gateway, authority, service, name, given)

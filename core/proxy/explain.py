@@ -33,6 +33,7 @@ from gatekeeper.core.proxy.engines import judged
 from gatekeeper.core.registry.router import METHODS, Match
 from gatekeeper.core.text import bodies, expiry
 from gatekeeper.core.wall.judge import Finding
+from gatekeeper.core.wall.placing import tenant_of
 from gatekeeper.stores.records import ACTIONS, Action, Farm, Parcel, Record, Role, Service, User
 
 MAX_FINDINGS = 12
@@ -118,7 +119,7 @@ def explain_place(authority: Authority, user: User, action: str, place: Farm | P
     view = authority.view
     what = f"{place.kind} {scopes.full_name(view, place)}"
     explanation = _explain_target(authority, user, action, target_of(view, place), what)
-    tenant = view.tenants.get(targets.tenant_of(view, place))
+    tenant = view.tenants.get(tenant_of(view, place))
     if tenant and tenant.farms_apart and can_sign_in(view, user):
         caller, by_word = _caller_of(authority, user), dict[str, list[str]]()
         for service in services_by_place(view, tenant.id):

@@ -6,7 +6,6 @@ from gatekeeper.core.owners import ledger
 from gatekeeper.core.owners.guard import Guard
 from gatekeeper.core.policies.rules import Collection
 from gatekeeper.core.wall import placing
-from gatekeeper.core.wall.placing import across_tenants as across_tenants
 from gatekeeper.stores.records import Farm, Owner, Parcel
 
 
@@ -27,6 +26,6 @@ async def new_owner(guard: Guard, made: list[Collection], asked: str) -> Owner:
     else:
         owner = placing.by_grants(judge, named, only_views=guard.action == "view") or at_home
     if not user.platform_admin and not named <= {owner.tenant_id}:
-        raise across_tenants()
+        raise placing.across_tenants()
     guard.require_new(made, owner)
     return owner
