@@ -425,6 +425,8 @@ class Stage:
         self.model.homes.pop(record_id, None)
         self.note(f"assigned {record_id} to {tenant}")
         if tenant is None:
+            # A farm's shares end for good, even if the default tenant gets it back.
+            model.shares = {i: one for i, one in model.shares.items() if record_id not in model.around(one.scope)}
             await self.adopt()
 
     async def change_owner(self):
