@@ -101,6 +101,7 @@ class Mishaps:
                     for noted in (model.owners, *notes):  # nobody else gets it, so its owner is not kept
                         noted.pop(doomed, None)
                 touched.append(collection)
+        model.end_shares()  # a deleted farm's do not return with it
         stage.records.rows = rows
         stage.note("restored the calendar")
         stage.follow()
