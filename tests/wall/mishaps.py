@@ -66,6 +66,7 @@ class Mishaps:
         stage.plant(self.pick(MATERIALS))
         if stage.chance(0.3):
             await stage.delete_tenant()
+            model.end_shares()
         if forgets:
             await stage.change(lambda draft: draft.delete(*draft.ownerships, *draft.farms))
             model.owners, model.made = saved.owners, saved.made
