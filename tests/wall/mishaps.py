@@ -81,7 +81,8 @@ class Mishaps:
         doubted = [*MATERIALS * model.private_materials, *(FARMS, *ASSETS) * bool(model.default_tenant and several)]
         for record in model.records.values():
             if record.id not in saved.records and record.collection in doubted:
-                model.owners[record.id] = model.owners.get(record.id) or NOBODY
+                adopter = model.default_tenant if record.collection == FARMS and not forgets else None
+                model.owners[record.id] = model.owners.get(record.id) or adopter or NOBODY
                 model.unadoptable.add(record.id)
         stage.note(f"restored the gateway, {'without' if forgets else 'with'} the newer owners")
         await stage.sync()
